@@ -1,0 +1,17 @@
+"""Nonlinear Krylov solvers as a PETSc SNES plugin.
+
+    -snes_type python -snes_python_type snes_nlkrylov.GCRO
+
+The methods are those of Werner, Wan and Międlar, "nlKrylov: A Unified Framework for Nonlinear
+GCR-type Krylov Subspace Methods".
+"""
+
+# Some binary distributions find their MPI library only if mpi4py loads it before PETSc does.
+from mpi4py import MPI as _MPI  # noqa: F401
+
+from .complex_step import use_complex_step
+from .dense import as_mat, as_vec
+from .methods import GCR, GCRO, GMRESR, LGMRES, Orthomin
+
+__version__ = "0.1.0"
+__all__ = ["GCR", "GCRO", "GMRESR", "LGMRES", "Orthomin", "as_mat", "as_vec", "use_complex_step"]

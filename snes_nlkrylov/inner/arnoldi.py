@@ -1,0 +1,251 @@
+"""One flexible, right-preconditioned Arnoldi process as a Python KSP.
+
+It keeps the relation J·Z = V·B + Q·H, where V is the window's image if the solve is deflated
+and empty if not, and where Z ends with the window's P if the solve is augmented.
+
+A step takes one reduction. Each new q is scaled by an estimate of its length; its true squared
+length, its weight, arrives with the next step's dot products.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._petsc import EPSILON, Array
+from ..space import Block, Space
+from ..window import Window
+from .symmetry import Symmetry
+
+#: Orthogonalise twice when less than this part of the squared length is left after one pass,
+CANCELLATION = 100 * math.sqrt(EPSILON)
+#: and when the residual has fallen so far that a single pass loses orthogonality.
+CAREFUL_BELOW = EPSILON ** (1 / 3)
+BREAKDOWN = 10 * EPSILON
+
+_EVENT = PETSc.Log.Event("NLKrylovOrthog")
+_Reason = PETSc.KSP.ConvergedReason
+
+
+class WindowUse(Enum):
+    NONE = "plain"
+    DEFLATE = "deflated by the window"
+    AUGMENT = "augmented by the window"
+
+
+@dataclass
+class Task:
+    """What one inner solve is asked to do."""
+
+    #: The most Krylov steps; augmentation comes on top.
+    steps: int
+    rtol: float
+    #: Whether V may stand in for JP.
+    images_hold: bool = False
+
+
+class Arnoldi:
+    """The KSP's Python context. It leaves p̂ in the KSP's solution and v̂ in the window."""
+
+    def __init__(
+        self, space: Space, window: Window, use: WindowUse, capacity: int, preconditioned: bool
+    ) -> None:
+        self._space, self._window, self._use = space, window, use
+        self.capacity, self._preconditioned = capacity, preconditioned
+        self._Q = space.block(capacity + 1)
+        self._Z = space.block(capacity) if preconditioned else self._Q
+        self._H = np.zeros((capacity + 1, capacity), PETSc.ScalarType)
+        self._B = np.zeros((window.capacity, capacity), PETSc.ScalarType)
+        self._weights = np.ones(capacity + 1)
+        self._V = window.V[:0]
+        self.symmetry = Symmetry(allow_weighted=False)
+        self.task = Task(0, 0.0)
+        #: The most products that the budget of evaluations allows.
+        self.budget = capacity
+        self.products = 0
+
+    def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self.products = 0
+        self._V = self._window.V if self._use is WindowUse.DEFLATE else self._window.V[:0]
+        ksp.setConvergedReason(self._iterate(ksp, b, x))
+
+    def _iterate(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> int:
+        operator, pc, w = ksp.getOperators()[0], ksp.getPC(), self._space.scratch
+        null_space, symmetry = operator.getNullSpace(), self.symmetry
+        room = min(self.capacity, self.budget, self._space.dimension - len(self._V))
+        krylov_steps = min(self.task.steps, room)
+        slots = self._window.slots_by_age() if self._use is WindowUse.AUGMENT else []
+        slots = slots[max(0, len(slots) - (room - krylov_steps)) :]
+        symmetry.begin(self._preconditioned, krylov_steps)
+        probing = symmetry.wants_probe(krylov_steps)
+
+        def precondition(q: PETSc.Vec, z: PETSc.Vec) -> None:
+            if self._preconditioned:
+                pc.apply(q, z)
+                if null_space:
+                    null_space.remove(z)
+
+        if self.task.steps == 1 and self._use is WindowUse.NONE:
+            # One step has nothing to minimise, and its direction is of use even if v̂ ⊥ b.
+            b.copy(x)
+            precondition(b, x)
+            operator.mult(x, self._window.new_image)
+            self.products = 1
+            ksp.setIterationNumber(1)
+            return _Reason.CONVERGED_ITS
+
+        b.copy(w)
+        projection, _, start = self._orthogonalise(w, 0, 0, careful=False)
+        if not math.isfinite(start):
+            return _Reason.DIVERGED_NANORINF
+        goal = self.task.rtol * math.hypot(start, float(np.linalg.norm(projection)))
+        self._report(ksp, 0, start)
+
+        # The least-squares residual is read off the left null vector of H.
+        null_vector = np.zeros(self.capacity + 1, PETSc.ScalarType)
+        null_vector[0] = 1
+        self._H[:] = 0
+        steps, reduction, reason = 0, 1.0, _Reason.CONVERGED_ITS
+        for j in range(krylov_steps + len(slots) if start else 0):
+            first = symmetry.first_row(j) if j < krylov_steps else 0
+            if j < krylov_steps:
+                precondition(self._Q.vecs[j], self._Z.vecs[j])
+                operator.mult(self._Z.vecs[j], w)
+                self.products += 1
+                if probing and j < 2:
+                    self._probe(j, w)
+            else:
+                self._augment(operator, slots[j - krylov_steps], w)
+            with _EVENT:
+                if symmetry.weighted:
+                    deflation, column, length = self._orthogonalise_weighted(w, first, j + 1)
+                else:
+                    careful = reduction < CAREFUL_BELOW
+                    deflation, column, length = self._orthogonalise(w, first, j + 1, careful)
+            if not math.isfinite(length):
+                return _Reason.DIVERGED_NANORINF
+            self._B[: len(self._V), j], self._H[first : j + 1, j] = deflation, column
+            self._H[j + 1, j], steps = length, j + 1
+            if length == 0:
+                reason = _Reason.CONVERGED_HAPPY_BREAKDOWN
+                break
+            symmetry.observe(j, self._H[: j + 2, j])
+            if reduction > BREAKDOWN:
+                null_vector[j + 1] = -(null_vector[first : j + 1] @ column) / length
+                weights = np.abs(self._weights[: j + 2])
+                reduction = (weights[0] * (np.abs(null_vector[: j + 2]) ** 2 @ (1 / weights))) ** -0.5
+            self._report(ksp, steps, reduction * start)
+            if reduction * start <= goal:
+                reason = _Reason.CONVERGED_RTOL
+                break
+            if symmetry.must_stop:
+                break
+        symmetry.end(steps)
+        ksp.setIterationNumber(steps)
+        self._assemble(x, start, steps, slots[: max(0, steps - krylov_steps)])
+        return reason
+
+    @staticmethod
+    def _report(ksp: PETSc.KSP, step: int, norm: float) -> None:
+        ksp.setIterationNumber(step)
+        ksp.setResidualNorm(norm)
+        ksp.monitor(step, norm)
+
+    def _augment(self, operator: PETSc.Mat, slot: int, w: PETSc.Vec) -> None:
+        if self.task.images_hold:
+            self._window.V.vecs[slot].copy(w)
+        else:
+            operator.mult(self._window.P.vecs[slot], w)
+            self.products += 1
+
+    def _probe(self, step: int, w: PETSc.Vec) -> None:
+        """Test J and the preconditioner for symmetry on the first two basis vectors."""
+        first_product = self._window.new_image
+        if step == 0:
+            w.copy(first_product)
+            return
+        (q0, q1), (z0, z1) = self._Q.vecs[:2], self._Z.vecs[:2]
+        products = self._space.dots((w, z0), (first_product, z1), (z1, q0), (z0, q1))
+        a, b, c, d = (complex(product[0]) for product in products)
+        self.symmetry.probe((a, b), (c, d))
+
+    def _orthogonalise(
+        self, w: PETSc.Vec, first: int, new: int, careful: bool
+    ) -> tuple[Array, Array, float]:
+        """Split w into V·c + Q[first:new]·h + length·q, and store q as number `new`."""
+        space, V, Q, newest = self._space, self._V, self._Q[first:new], self._Q.vecs[new - 1]
+        c, g, (square,), (weight,) = space.dots((w, V), (w, Q), (w, w), (newest, newest if new else w))
+        whole = float(square.real)
+        if not math.isfinite(whole):
+            return c, g, math.nan
+        if new:
+            self._weights[new - 1] = weight.real
+        h = g / self._weights[first:new]
+        left = whole - float(np.vdot(c, c).real + np.vdot(g, h).real)
+        if not careful and left > CANCELLATION * whole:
+            return c, h, self._store(w, c, Q, h, math.sqrt(left), new)
+        space.add(w, V, -c)
+        space.add(w, Q, -h)
+        c2, g2, (square,) = space.dots((w, V), (w, Q), (w, w))
+        h2 = g2 / self._weights[first:new]
+        left = float(square.real - np.vdot(c2, c2).real - np.vdot(g2, h2).real)
+        length = math.sqrt(left) if left > BREAKDOWN**2 * whole else 0.0
+        return c + c2, h + h2, self._store(w, c2, Q, h2, length, new)
+
+    def _orthogonalise_weighted(self, w: PETSc.Vec, first: int, new: int) -> tuple[Array, Array, float]:
+        """The same in the inner product of M⁻¹, where ⟨q, w⟩ = zᴴw."""
+        V, j, weights = self._V, new - 1, self._weights
+        c, g, (weight,) = self._space.dots(
+            (w, V), (w, self._Z[first:new]), (self._Q.vecs[j], self._Z.vecs[j])
+        )
+        if not (np.isfinite(g).all() and np.isfinite(weight)):
+            return c, g, math.nan
+        if weight.real * (weights[0] if j else weight.real) <= 0:
+            # M is not definite. Any coefficients keep the relation true; the solve ends here.
+            self.symmetry.give_up_weighting()
+            weight = weights[0] if j else PETSc.ScalarType(1)
+        weights[j] = weight.real
+        h = g / weights[first:new]
+        # The next length needs M⁻¹q, so guess that it repeats the last one.
+        guess = abs(self._H[j, j - 1]) * math.sqrt(weights[j] / weights[j - 1]) if j else abs(h[0])
+        length = self._store(w, c, self._Q[first:new], h, float(guess) or 1.0, new)
+        weights[new] = weights[j]
+        return c, h, length
+
+    def _store(self, w: PETSc.Vec, c: Array, Q: Block, h: Array, length: float, new: int) -> float:
+        q = self._Q.vecs[new]
+        self._weights[new] = 1.0
+        if length == 0:
+            q.zeroEntries()
+        else:
+            self._space.combine(q, (Q, h / -length), (self._V, c / -length))
+            q.axpy(1 / length, w)
+        return length
+
+    def _assemble(self, x: PETSc.Vec, start: float, steps: int, slots: list[int]) -> None:
+        """p̂ = Z·γ and v̂ = (V·B + Q·H)·γ for the γ that leaves the least residual."""
+        if not steps:
+            self._window.new_image.zeroEntries()
+            return
+        H, krylov_steps = self._H[: steps + 1, :steps], steps - len(slots)
+        row_lengths = np.sqrt(np.abs(self._weights[: steps + 1]))
+        scaled = H * row_lengths[:, None]
+        column_lengths = np.linalg.norm(scaled, axis=0)
+        column_lengths[column_lengths == 0] = 1
+        target = np.zeros(steps + 1)
+        target[0] = start * row_lengths[0]
+        gamma = np.linalg.lstsq(scaled / column_lengths, target, BREAKDOWN)[0] / column_lengths
+        self._space.combine(x, (self._Z[:krylov_steps], gamma[:krylov_steps]))
+        if slots:
+            by_slot = np.zeros(self._window.size, PETSc.ScalarType)
+            by_slot[slots] = gamma[krylov_steps:]
+            self._space.add(x, self._window.P, by_slot)
+        self._space.combine(
+            self._window.new_image,
+            (self._Q[: steps + 1], H @ gamma),
+            (self._V, self._B[: len(self._V), :steps] @ gamma),
+        )

@@ -1,0 +1,99 @@
+"""How a solve ends, and what it counted on the way."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import Enum
+
+from ._petsc import DIVERGED_NOT_FINITE, Reason
+
+
+class Ending(Enum):
+    """The ends that the solver itself decides on: a PETSc reason, the cause, and advice."""
+
+    ROUNDING_FLOOR = (
+        Reason.CONVERGED_SNORM_RELATIVE,
+        "the residual is as small as rounding errors allow",
+    )
+    NOTHING_TO_SMOOTH = Reason.CONVERGED_ITS, "the residual is at rounding level already"
+    EXACT_ROOT = Reason.CONVERGED_FNORM_ABS, "the residual is exactly zero"
+    BELOW_ROUNDING = (
+        Reason.DIVERGED_LINE_SEARCH,
+        "the tolerance is below the residual's rounding errors; loosen it, or set -snes_stol above 0",
+    )
+    OUTSIDE_DOMAIN = (
+        Reason.DIVERGED_FUNCTION_DOMAIN,
+        "the residual flagged a domain error that no shorter step avoids; start inside the domain",
+    )
+    NOT_FINITE = (
+        DIVERGED_NOT_FINITE,
+        "the residual holds NaN or Inf, and no shorter step avoids it; check it and the start",
+    )
+    JACOBIAN_DOMAIN = (
+        Reason.DIVERGED_JACOBIAN_DOMAIN,
+        "the Jacobian flagged a domain error; try another start, or -snes_mf",
+    )
+    PRECONDITIONER_FAILED = (
+        Reason.DIVERGED_LINEAR_SOLVE,
+        "the preconditioner's set-up failed; try -pc_factor_shift_type nonzero or another -pc_type",
+    )
+    PRODUCT_NOT_FINITE = (
+        Reason.DIVERGED_LINEAR_SOLVE,
+        "a Jacobian product or the preconditioner gave NaN or Inf; try -pc_type none to tell which",
+    )
+    INNER_STAGNATION = (
+        Reason.DIVERGED_LINEAR_SOLVE,
+        "the inner solves no longer lower the residual; try a better -pc_type, a larger "
+        "-snes_nlkrylov_m, or a start where the Jacobian is not singular",
+    )
+    NO_DESCENT = (
+        Reason.DIVERGED_LINE_SEARCH,
+        "no step lowers the residual, as near a minimum of its norm that is no root; try another "
+        "start or continuation, and check the Jacobian with -snes_test_jacobian",
+    )
+    OUT_OF_EVALUATIONS = (
+        Reason.DIVERGED_FUNCTION_COUNT,
+        "the residual evaluations are used up; raise -snes_max_funcs or add a preconditioner",
+    )
+    OUT_OF_ITERATIONS = (
+        Reason.DIVERGED_MAX_IT,
+        "the iterations are used up; raise -snes_max_it, since a step here is cheaper than Newton's",
+    )
+    BLEW_UP = (
+        Reason.DIVERGED_DTOL,
+        "the residual grew past -snes_divergence_tolerance; use a line search that backtracks",
+    )
+    NPC_FAILED = (
+        Reason.DIVERGED_INNER,
+        "the nonlinear preconditioner failed; see why with -npc_snes_converged_reason",
+    )
+
+    def __init__(self, reason: int, explanation: str) -> None:
+        self.reason, self.explanation = reason, explanation
+
+
+class Stop(Exception):
+    """Ends the iteration. Raised on all ranks or on none, and never through PETSc's C code."""
+
+    def __init__(self, ending: Ending) -> None:
+        self.ending = ending
+
+
+def explain(reason: int, ending: Ending | None) -> str:
+    """One line on a finished solve. Without an `ending`, the convergence test gave the reason."""
+    limits = Ending.OUT_OF_EVALUATIONS, Ending.OUT_OF_ITERATIONS, Ending.BLEW_UP
+    ending = ending or next((e for e in limits if e.reason == reason), None)
+    name = next((n for n, value in vars(Reason).items() if value == reason), f"reason {reason}")
+    return f"{name}: {ending.explanation if ending else 'the convergence test ended the solve'}"
+
+
+@dataclass
+class Statistics:
+    """The work of the last solve. Residual calls are counted by the SNES."""
+
+    inner_steps: int = 0
+    #: Jacobian products. A step of a stock inner KSP counts as one.
+    products: int = 0
+    #: Calls of the application's Jacobian callback.
+    jacobians: int = 0
+    restarts: int = 0

@@ -1,0 +1,130 @@
+"""One table of settings. It drives keywords, options, validation, -help and the view."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from petsc4py import PETSc
+
+OPTION_PREFIX = "snes_nlkrylov_"
+
+
+def _count(value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, (str, numbers.Integral)) or int(value) < 1:
+        raise ValueError
+    return int(value)
+
+
+def _positive(value: Any) -> float:
+    if isinstance(value, bool) or not float(value) > 0:
+        raise ValueError
+    return float(value)
+
+
+def _flag(value: Any) -> bool:
+    text = str(value).lower()
+    if text not in ("", "1", "true", "yes", "on", "0", "false", "no", "off"):
+        raise ValueError
+    return text in ("", "1", "true", "yes", "on")
+
+
+def _flag_or_function(value: Any) -> Any:
+    return value if callable(value) else _flag(value)
+
+
+def _one_of(*names: str) -> tuple[str, Callable[[Any], str]]:
+    return f"{', '.join(names[:-1])} or {names[-1]}", lambda value: names[names.index(value)]
+
+
+@dataclass(frozen=True)
+class Setting:
+    name: str
+    takes: str
+    parse: Callable[[Any], Any]
+    default: Any
+    paper: Any
+    meaning: str
+
+    def validate(self, value: Any, prefix: str = "") -> Any:
+        try:
+            return self.parse(value)
+        except (TypeError, ValueError):
+            option = f"-{prefix}{OPTION_PREFIX}{self.name} (keyword {self.name})"
+            raise ValueError(f"{option} takes {self.takes}, not {value!r}") from None
+
+
+_COUNT = "an integer of at least 1", _count
+_POSITIVE = "a number above 0", _positive
+_UPDATES = _one_of("nonlinear", "linear", "adaptive")
+
+# fmt: off
+TABLE = {setting.name: setting for setting in (
+    Setting("preset", *_one_of("default", "paper"), "default", "paper",
+            "the safeguarded method, or the published algorithm"),
+    Setting("m", *_COUNT, 30, 20,
+            "inner steps per iteration: at most (default) or exactly (paper)"),
+    Setting("k", *_COUNT, 20, 10,
+            "directions that the window keeps"),
+    Setting("update", *_UPDATES, "nonlinear", "nonlinear",
+            "where the residual after a step comes from"),
+    Setting("theta", *_POSITIVE, 1e-3, 1e-3,
+            "largest 1 - cos(angle) at which the linear residual is trusted"),
+    Setting("restart_tol", *_POSITIVE, math.inf, 1e3,
+            "restart when the estimate of the window's error growth exceeds this"),
+    Setting("recycle", "true or false", _flag, False, False,
+            "carry useful directions from one solve to the next"),
+    Setting("monitor", "true or false", _flag_or_function, False, False,
+            "print the details of each iteration"),
+)}
+# fmt: on
+
+
+@dataclass(frozen=True)
+class Settings:
+    preset: str
+    m: int
+    k: int
+    update: str
+    theta: float
+    restart_tol: float
+    recycle: bool
+    monitor: bool | Callable[..., object]
+
+    @classmethod
+    def resolve(cls, chosen: Mapping[str, Any]) -> Settings:
+        """What was chosen, and the preset's values for the rest."""
+        preset = chosen.get("preset", "default")
+        return cls(**{name: chosen.get(name, getattr(s, preset)) for name, s in TABLE.items()})
+
+    def text(self, name: str) -> str:
+        value = getattr(self, name)
+        if isinstance(value, float):
+            return f"{value:g}"
+        return "true" if callable(value) else str(value).lower()
+
+    def help(self, prefix: str) -> str:
+        lines = [
+            f"  -{prefix}{OPTION_PREFIX}{name}: <{self.text(name)}>: {s.meaning} ({s.takes})"
+            for name, s in TABLE.items()
+        ]
+        return "\n".join(["  SNES nlKrylov options", *lines])
+
+
+def from_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    for name in keywords:
+        if name not in TABLE:
+            raise TypeError(f"unknown keyword {name!r}; the keywords are {', '.join(TABLE)}")
+    return {name: TABLE[name].validate(value) for name, value in keywords.items()}
+
+
+def from_options(prefix: str) -> dict[str, Any]:
+    options = PETSc.Options(prefix + OPTION_PREFIX)
+    return {
+        name: setting.validate(options.getString(name, ""), prefix)
+        for name, setting in TABLE.items()
+        if options.hasName(name)
+    }
