@@ -15,14 +15,11 @@ TIGHTEST_FORCING, LOOSEST_FORCING = 1e-6, 0.5
 #: Model errors below which the inner steps double, and above which they halve.
 TRUSTED, DISTRUSTED = 0.03, 0.5
 #: The part of the outer tolerance that an inner solve aims at.
-TOLERANCE_MARGIN = 0.5
-STALE = 1.0
-KEEP = 0.1
-CHORD = 0.0
-REFRESH = 4
-REFRESH_STEPS = 3
-LINEAR = 0.0
-FORCE = 0.1
+TOLERANCE_MARGIN = 0.8
+#: The window and the Jacobian stay while the model error is below this part of η.
+STALE = 0.1
+#: After this many inner steps a stale window is worth a product a direction to refresh.
+WORTH_REFRESHING = 12
 
 
 class Fixed:
@@ -34,11 +31,11 @@ class Fixed:
         #: The window's slots to keep, and make exact, once the next Jacobian is in place.
         self.slots_to_refresh: list[int] | None = None
 
-    def task(self, needed_reduction: float, linear: bool) -> Task:
+    def task(self, norm: float, target: float, linear: bool) -> Task:
         steps = self._m if self._nested else 1
         if self._use is WindowUse.AUGMENT:
             steps += self._window.capacity - self._window.size
-        return Task(steps, 0.0, images_hold=linear)
+        return Task(steps, 0.0, norm, images_hold=linear)
 
     def review(self, proposal: Proposal, accepted: Accepted) -> None:
         """Learn from a step whose true residual is known."""
@@ -69,11 +66,11 @@ class Adaptive(Fixed):
         self._forcing = FIRST_FORCING
         self._full_effort = False
 
-    def task(self, needed_reduction: float, linear: bool) -> Task:
+    def task(self, norm: float, target: float, linear: bool) -> Task:
         if self._full_effort:
-            return Task(self._m, TIGHTEST_FORCING, images_hold=linear)
-        enough = min(LOOSEST_FORCING, TOLERANCE_MARGIN * needed_reduction)
-        return Task(self._steps, max(self._forcing, enough), images_hold=linear)
+            return Task(self._m, TIGHTEST_FORCING, norm, images_hold=linear)
+        enough = min(LOOSEST_FORCING, TOLERANCE_MARGIN * target / norm)
+        return Task(self._steps, max(self._forcing, enough), norm, images_hold=linear)
 
     def try_harder(self) -> bool:
         was_idle, self._full_effort = not self._full_effort, True
@@ -93,24 +90,21 @@ class Adaptive(Fixed):
             self._forcing = FIRST_FORCING
             return
         if mu < TRUSTED:
-            self._resize(4 if mu < LINEAR else 2)
+            self._resize(2)
         elif mu > DISTRUSTED:
             self._resize(0.5)
-        holds = mu < eta
-        forcing = FORCE * mu if holds else 0.5 * accepted.ratio * accepted.ratio
+        # Solve a little past the model's accuracy; where that rules, follow Eisenstat and Walker.
+        forcing = 0.1 * mu if mu < eta else 0.9 * accepted.ratio * accepted.ratio
         self._forcing = min(max(forcing, TIGHTEST_FORCING), LOOSEST_FORCING)
-        self.keep_jacobian = mu < KEEP * eta or mu < CHORD
-        if mu > STALE * eta:
-            self._renew_window(proposal.inner_steps)
+        stale = mu > STALE * eta
+        # Under a strong preconditioner one more step is far cheaper than another set-up.
+        cheap_steps = mu < TRUSTED and proposal.inner_steps <= FIRST_STEPS
+        self.keep_jacobian = not stale or cheap_steps
+        if stale and proposal.inner_steps >= WORTH_REFRESHING:
+            self.slots_to_refresh = self._window.slots_by_age()[-proposal.inner_steps :]
+        elif stale:
+            self._window.restart("stale model")
 
     def _resize(self, factor: float) -> None:
         if self._nested:
             self._steps = min(self._m, max(FIRST_STEPS, int(factor * self._steps)))
-
-    def _renew_window(self, inner_steps: int) -> None:
-        """A direction costs one product to refresh, which pays if it took many to find."""
-        count = min(REFRESH, inner_steps // REFRESH_STEPS)
-        if inner_steps >= 12 and count:
-            self.slots_to_refresh = self._window.slots_by_age()[-count:]
-        else:
-            self._window.restart("stale model")

@@ -169,12 +169,12 @@ class Iteration:
         fresh = not window.size and system.jacobian_is_current and not self._updates.unchecked
         inner_steps = 0
         if extend:
-            task = self._control.task(self._protocol.target / before, self._updates.linear)
+            task = self._control.task(before, self._protocol.target, self._updates.linear)
             inner_steps = self._inner.solve(system, work.model, task, window, self._statistics)
             window.append()
         gain = window.minimise(work.model, work.step) / before
         after, step_norm, x_norm = work.space.norms(work.model, work.step, work.now.x)
-        self._inner.confirm(after)
+        self._inner.confirm(after / before)
         if self._monitor and extend:
             self._monitor.measure()
             self._monitor.note("short recurrence" if self._inner.was_short else "")

@@ -180,6 +180,7 @@ class NonlinearKrylov:
             x.getType(),
             chosen,
             self._method.use,
+            self._method.nested and chosen.preset == "default",
             inner.uses_arnoldi,
             inner.needs_preconditioned_basis(operator),
         )
@@ -188,8 +189,8 @@ class NonlinearKrylov:
             self._work = Workspace(x, needs)
         work = self._work
         self._refuse_unsupported(snes, work.space.scratch)
-        weighted = chosen.preset == "default" and self._method.use is not WindowUse.AUGMENT
-        inner.begin(work.arnoldi, allow_weighted=weighted)
+        allow_cg = chosen.preset == "default" and self._method.use is not WindowUse.AUGMENT
+        inner.begin(work.arnoldi, allow_cg)
         system = System(snes, work.space, self._own_jacobian, "lag" in self._given, self.statistics)
         searches = self._uses_petsc_search(snes)
         return Iteration(self._method, system, inner, work, self.statistics, searches)

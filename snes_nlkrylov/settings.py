@@ -65,9 +65,9 @@ _UPDATES = _one_of("nonlinear", "linear", "adaptive")
 TABLE = {setting.name: setting for setting in (
     Setting("preset", *_one_of("default", "paper"), "default", "paper",
             "the safeguarded method, or the published algorithm"),
-    Setting("m", *_COUNT, 30, 20,
+    Setting("m", *_COUNT, 20, 20,
             "inner steps per iteration: at most (default) or exactly (paper)"),
-    Setting("k", *_COUNT, 20, 10,
+    Setting("k", *_COUNT, 15, 10,
             "directions that the window keeps"),
     Setting("update", *_UPDATES, "nonlinear", "nonlinear",
             "where the residual after a step comes from"),

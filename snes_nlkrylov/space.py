@@ -78,6 +78,12 @@ class Space:
         if len(block):
             out.maxpy(coefficients, block.vecs)
 
+    def reflect(self, block: Block, normal: Array, spare: PETSc.Vec) -> None:
+        """B = B·(I - 2·normal·normalᴴ), in place. Neither PETSc nor NumPy has this rank-1 update."""
+        self.combine(spare, (block, normal))
+        for vec, coefficient in zip(block.vecs, -2 * normal.conj()):
+            vec.axpy(coefficient, spare)
+
 
 class ContiguousSpace(Space):
     """Keeps each block in one array: its operations are BLAS-2, and unused rows cost no memory."""
@@ -101,7 +107,7 @@ class ContiguousSpace(Space):
             parts = [self._local_dots(w.array_r, b) for w, b in pairs]
         count = sum(map(len, parts))
         PETSc.Log.logFlops(2 * count * len(self._buffer))
-        if self._comm.size == 1:
+        if self._comm.size == 1 or not parts:
             return parts
         total = np.concatenate(parts)
         self._comm.Allreduce(MPI.IN_PLACE, total)

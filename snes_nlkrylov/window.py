@@ -18,11 +18,36 @@ DEPENDENT = 100 * math.sqrt(EPSILON)
 _EVENT = PETSc.Log.Event("NLKrylovWindow")
 
 
-class Window:
-    """At most k pairs (p, v) in the first `size` slots. A new pair takes the oldest one's slot."""
+class _Products:
+    """The Hermitian matrix PᴴX, whose columns are computed when first asked for."""
 
-    def __init__(self, space: Space, k: int, restart_tol: float) -> None:
-        self._space, self._restart_tol = space, restart_tol
+    def __init__(self, k: int) -> None:
+        self._matrix = np.zeros((k, k), PETSc.ScalarType)
+        self.known = np.zeros(k, bool)
+
+    def get(self, space: Space, P: Block, X: Block) -> Array:
+        size = len(P)
+        slots = np.flatnonzero(~self.known[:size])
+        for slot, column in zip(slots, space.dots(*((X.vecs[s], P) for s in slots))):
+            self._matrix[:size, slot], self._matrix[slot, :size] = column, column.conj()
+        self.known[:size] = True
+        return self._matrix[:size, :size]
+
+    def reflect(self, reflection: Array) -> None:
+        self._matrix = reflection @ self._matrix @ reflection
+        self.known[:] = self.known.all()
+
+
+class Window:
+    """At most k pairs (p, v), in the first `size` slots.
+
+    When it is full, the paper drops the oldest pair. With `selective` it drops the combination
+    that J stretches most: an inner solve finds that again at once, and the slow modes stay.
+    """
+
+    def __init__(self, space: Space, k: int, restart_tol: float, selective: bool) -> None:
+        self._space, self._restart_tol, self._selective = space, restart_tol, selective
+        self._PP, self._PV = _Products(k), _Products(k)
         self._directions, self._images = space.block(k), space.block(k)
         self._births = np.zeros(k, int)
         self._growth = np.zeros(k)  # the paper's w
@@ -91,12 +116,38 @@ class Window:
         return beta, math.sqrt(max(left, 0.0)), math.sqrt(squares[0])
 
     def _store(self, scale: float, growth: float) -> None:
-        slot = self.size if self.size < self.capacity else int(np.argmin(self._births))
+        slot = self.size if self.size < self.capacity else self._vacate()
         self._directions.vecs[slot].axpby(scale, 0.0, self.new_direction)
         self._images.vecs[slot].axpby(scale, 0.0, self._space.scratch)
         self._clock += 1
         self._births[slot], self._growth[slot] = self._clock, growth
+        self._PP.known[slot] = self._PV.known[slot] = False
         self.size = max(self.size, slot + 1)
+
+    def _vacate(self) -> int:
+        """The slot of a full window whose content is least worth keeping."""
+        *older, _ = by_age = self.slots_by_age()
+        if not self._selective or len(older) < 2:
+            return by_age[0]
+        # The newest pair stays as it is: it links one inner solve's Krylov space to the next.
+        space, slot = self._space, older[0]
+        gram = self._PP.get(space, self.P, self.P)[np.ix_(older, older)]
+        normal = np.zeros(self.size, PETSc.ScalarType)
+        normal[older] = np.linalg.eigh(gram)[1][:, 0]
+        # A Householder reflection turns that shortest combination of P into the slot's column.
+        normal[slot] += normal[slot] / abs(normal[slot]) if normal[slot] else 1
+        normal /= np.linalg.norm(normal)
+        for block in self.P, self.V:
+            space.reflect(block, normal, self.new_image)
+        reflection = np.eye(self.size) - 2 * np.outer(normal, normal.conj())
+        self._PP.reflect(reflection)
+        self._PV.reflect(reflection)
+        self._growth = np.abs(reflection) @ self._growth
+        return slot
+
+    def energies(self) -> Array:
+        """PᴴV, which is PᴴJP, for a Hermitian J."""
+        return self._PV.get(self._space, self.P, self.V)
 
     def refresh(self, multiply: Callable[[PETSc.Vec, PETSc.Vec], None], slots: Iterable[int]) -> None:
         """Keep only the directions in `slots`, with V = JP made exact for the present J."""

@@ -23,6 +23,7 @@ class Needs:
     vec_type: str
     settings: Settings
     use: WindowUse
+    selective: bool
     arnoldi: bool
     preconditioned: bool
 
@@ -36,7 +37,7 @@ class Workspace:
         #: The step is x₊ = x - α·step, and the linear model expects the residual `model` at α = 1.
         self.step, self.model = space.vector(), space.vector()
         k = min(settings.k, max(space.dimension, 1))
-        self.window = Window(space, k, settings.restart_tol)
+        self.window = Window(space, k, settings.restart_tol, needs.selective)
         capacity = min(settings.m + k * (needs.use is WindowUse.AUGMENT), max(space.dimension, 1))
         self.arnoldi = (
             Arnoldi(space, self.window, needs.use, capacity, needs.preconditioned)

@@ -10,6 +10,7 @@ length, its weight, arrives with the next step's dot products.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
 
@@ -19,6 +20,7 @@ from petsc4py import PETSc
 from .._petsc import EPSILON, Array
 from ..space import Block, Space
 from ..window import Window
+from .cg import ConjugateGradients, Operator
 from .symmetry import Symmetry
 
 #: Orthogonalise twice when less than this part of the squared length is left after one pass,
@@ -43,7 +45,9 @@ class Task:
 
     #: The most Krylov steps; augmentation comes on top.
     steps: int
+    #: The solve may end at rtol·norm, where `norm` is that of the right-hand side.
     rtol: float
+    norm: float
     #: Whether V may stand in for JP.
     images_hold: bool = False
 
@@ -62,26 +66,20 @@ class Arnoldi:
         self._B = np.zeros((window.capacity, capacity), PETSc.ScalarType)
         self._weights = np.ones(capacity + 1)
         self._V = window.V[:0]
-        self.symmetry = Symmetry(allow_weighted=False)
-        self.task = Task(0, 0.0)
+        self._cg = ConjugateGradients(space, window, self._Q.vecs[:4])
+        self.symmetry = Symmetry(allow_cg=False)
+        self.task = Task(0, 0.0, 0.0)
         #: The most products that the budget of evaluations allows.
         self.budget = capacity
         self.products = 0
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self.products = 0
-        self._V = self._window.V if self._use is WindowUse.DEFLATE else self._window.V[:0]
-        ksp.setConvergedReason(self._iterate(ksp, b, x))
-
-    def _iterate(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> int:
-        operator, pc, w = ksp.getOperators()[0], ksp.getPC(), self._space.scratch
+        operator, pc = ksp.getOperators()[0], ksp.getPC()
         null_space, symmetry = operator.getNullSpace(), self.symmetry
-        room = min(self.capacity, self.budget, self._space.dimension - len(self._V))
-        krylov_steps = min(self.task.steps, room)
-        slots = self._window.slots_by_age() if self._use is WindowUse.AUGMENT else []
-        slots = slots[max(0, len(slots) - (room - krylov_steps)) :]
-        symmetry.begin(self._preconditioned, krylov_steps)
-        probing = symmetry.wants_probe(krylov_steps)
+
+        def multiply(z: PETSc.Vec, w: PETSc.Vec) -> None:
+            operator.mult(z, w)
+            self.products += 1
 
         def precondition(q: PETSc.Vec, z: PETSc.Vec) -> None:
             if self._preconditioned:
@@ -89,78 +87,90 @@ class Arnoldi:
                 if null_space:
                     null_space.remove(z)
 
+        def is_done(step: int, norm: float) -> bool:
+            ksp.setIterationNumber(step)
+            ksp.setResidualNorm(norm)
+            ksp.monitor(step, norm)
+            if norm <= self.task.rtol * self.task.norm:
+                ksp.setConvergedReason(_Reason.CONVERGED_RTOL)
+                return True
+            return False
+
+        self.products = 0
+        self._V = self._window.V if self._use is WindowUse.DEFLATE else self._window.V[:0]
+        ksp.setConvergedReason(_Reason.CONVERGED_ITS)
         if self.task.steps == 1 and self._use is WindowUse.NONE:
             # One step has nothing to minimise, and its direction is of use even if v̂ ⊥ b.
             b.copy(x)
             precondition(b, x)
-            operator.mult(x, self._window.new_image)
-            self.products = 1
+            multiply(x, self._window.new_image)
             ksp.setIterationNumber(1)
-            return _Reason.CONVERGED_ITS
+            return
+        room = min(self.capacity, self.budget, self._space.dimension - len(self._V))
+        steps = min(self.task.steps, room)
+        symmetry.begin(self._preconditioned, steps)
+        if symmetry.uses_cg:
+            steps = self._cg.solve(multiply, precondition, self._V, b, x, steps, is_done)
+            if not self._cg.sound:
+                symmetry.give_up_cg()
+        else:
+            slots = self._window.slots_by_age() if self._use is WindowUse.AUGMENT else []
+            slots = slots[max(0, len(slots) - (room - steps)) :]
+            start, taken = self._build(multiply, precondition, b, steps, slots, is_done)
+            if math.isfinite(start):
+                self._assemble(x, start, taken, slots[: max(0, taken - steps)])
+            else:
+                ksp.setConvergedReason(_Reason.DIVERGED_NANORINF)
+            steps = taken
+        symmetry.last_steps = steps
+        ksp.setIterationNumber(steps)
 
+    def _build(
+        self,
+        multiply: Operator,
+        precondition: Operator,
+        b: PETSc.Vec,
+        krylov_steps: int,
+        slots: list[int],
+        is_done: Callable[[int, float], bool],
+    ) -> tuple[float, int]:
+        """Build the relation. Returns the deflated b's norm, or NaN on failure, and the steps."""
+        w, symmetry = self._space.scratch, self.symmetry
+        probing = symmetry.wants_probe(krylov_steps)
         b.copy(w)
-        projection, _, start = self._orthogonalise(w, 0, 0, careful=False)
-        if not math.isfinite(start):
-            return _Reason.DIVERGED_NANORINF
-        goal = self.task.rtol * math.hypot(start, float(np.linalg.norm(projection)))
-        self._report(ksp, 0, start)
-
+        start = self._orthogonalise(w, 0, 0, careful=False)[2]
+        if not start > 0:
+            return start, 0
+        is_done(0, start)
         # The least-squares residual is read off the left null vector of H.
         null_vector = np.zeros(self.capacity + 1, PETSc.ScalarType)
-        null_vector[0] = 1
+        null_vector[0] = reduction = 1.0
         self._H[:] = 0
-        steps, reduction, reason = 0, 1.0, _Reason.CONVERGED_ITS
-        for j in range(krylov_steps + len(slots) if start else 0):
+        for j in range(krylov_steps + len(slots)):
             first = symmetry.first_row(j) if j < krylov_steps else 0
             if j < krylov_steps:
                 precondition(self._Q.vecs[j], self._Z.vecs[j])
-                operator.mult(self._Z.vecs[j], w)
-                self.products += 1
+                multiply(self._Z.vecs[j], w)
                 if probing and j < 2:
                     self._probe(j, w)
+            elif self.task.images_hold:
+                self._window.V.vecs[slots[j - krylov_steps]].copy(w)
             else:
-                self._augment(operator, slots[j - krylov_steps], w)
+                multiply(self._window.P.vecs[slots[j - krylov_steps]], w)
             with _EVENT:
-                if symmetry.weighted:
-                    deflation, column, length = self._orthogonalise_weighted(w, first, j + 1)
-                else:
-                    careful = reduction < CAREFUL_BELOW
-                    deflation, column, length = self._orthogonalise(w, first, j + 1, careful)
+                c, h, length = self._orthogonalise(w, first, j + 1, reduction < CAREFUL_BELOW)
             if not math.isfinite(length):
-                return _Reason.DIVERGED_NANORINF
-            self._B[: len(self._V), j], self._H[first : j + 1, j] = deflation, column
-            self._H[j + 1, j], steps = length, j + 1
+                return math.nan, j + 1
+            self._B[: len(c), j], self._H[first : j + 1, j], self._H[j + 1, j] = c, h, length
             if length == 0:
-                reason = _Reason.CONVERGED_HAPPY_BREAKDOWN
-                break
+                return start, j + 1
             symmetry.observe(j, self._H[: j + 2, j])
             if reduction > BREAKDOWN:
-                null_vector[j + 1] = -(null_vector[first : j + 1] @ column) / length
-                weights = np.abs(self._weights[: j + 2])
-                reduction = (weights[0] * (np.abs(null_vector[: j + 2]) ** 2 @ (1 / weights))) ** -0.5
-            self._report(ksp, steps, reduction * start)
-            if reduction * start <= goal:
-                reason = _Reason.CONVERGED_RTOL
-                break
-            if symmetry.must_stop:
-                break
-        symmetry.end(steps)
-        ksp.setIterationNumber(steps)
-        self._assemble(x, start, steps, slots[: max(0, steps - krylov_steps)])
-        return reason
-
-    @staticmethod
-    def _report(ksp: PETSc.KSP, step: int, norm: float) -> None:
-        ksp.setIterationNumber(step)
-        ksp.setResidualNorm(norm)
-        ksp.monitor(step, norm)
-
-    def _augment(self, operator: PETSc.Mat, slot: int, w: PETSc.Vec) -> None:
-        if self.task.images_hold:
-            self._window.V.vecs[slot].copy(w)
-        else:
-            operator.mult(self._window.P.vecs[slot], w)
-            self.products += 1
+                null_vector[j + 1] = -(null_vector[first : j + 1] @ h) / length
+                reduction = (np.abs(null_vector[: j + 2]) ** 2 @ (1 / self._weights[: j + 2])) ** -0.5
+            if is_done(j + 1, reduction * start):
+                return start, j + 1
+        return start, krylov_steps + len(slots)
 
     def _probe(self, step: int, w: PETSc.Vec) -> None:
         """Test J and the preconditioner for symmetry on the first two basis vectors."""
@@ -196,26 +206,6 @@ class Arnoldi:
         length = math.sqrt(left) if left > BREAKDOWN**2 * whole else 0.0
         return c + c2, h + h2, self._store(w, c2, Q, h2, length, new)
 
-    def _orthogonalise_weighted(self, w: PETSc.Vec, first: int, new: int) -> tuple[Array, Array, float]:
-        """The same in the inner product of M⁻¹, where ⟨q, w⟩ = zᴴw."""
-        V, j, weights = self._V, new - 1, self._weights
-        c, g, (weight,) = self._space.dots(
-            (w, V), (w, self._Z[first:new]), (self._Q.vecs[j], self._Z.vecs[j])
-        )
-        if not (np.isfinite(g).all() and np.isfinite(weight)):
-            return c, g, math.nan
-        if weight.real * (weights[0] if j else weight.real) <= 0:
-            # M is not definite. Any coefficients keep the relation true; the solve ends here.
-            self.symmetry.give_up_weighting()
-            weight = weights[0] if j else PETSc.ScalarType(1)
-        weights[j] = weight.real
-        h = g / weights[first:new]
-        # The next length needs M⁻¹q, so guess that it repeats the last one.
-        guess = abs(self._H[j, j - 1]) * math.sqrt(weights[j] / weights[j - 1]) if j else abs(h[0])
-        length = self._store(w, c, self._Q[first:new], h, float(guess) or 1.0, new)
-        weights[new] = weights[j]
-        return c, h, length
-
     def _store(self, w: PETSc.Vec, c: Array, Q: Block, h: Array, length: float, new: int) -> float:
         q = self._Q.vecs[new]
         self._weights[new] = 1.0
@@ -232,7 +222,7 @@ class Arnoldi:
             self._window.new_image.zeroEntries()
             return
         H, krylov_steps = self._H[: steps + 1, :steps], steps - len(slots)
-        row_lengths = np.sqrt(np.abs(self._weights[: steps + 1]))
+        row_lengths = np.sqrt(self._weights[: steps + 1])
         scaled = H * row_lengths[:, None]
         column_lengths = np.linalg.norm(scaled, axis=0)
         column_lengths[column_lengths == 0] = 1

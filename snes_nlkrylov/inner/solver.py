@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 from petsc4py import PETSc
 
@@ -40,7 +42,7 @@ class InnerSolver:
         _petsc.leave_pc_options_alone(self.ksp)
         self._no_pc = self.ksp.getPC()
         self._no_pc.setType(PETSc.PC.Type.NONE)
-        self._chosen: dict[str, float] = {}
+        self._chosen: dict[str, Any] = {}
         #: Whether the user asked for a KSP other than ours.
         self.is_stock = False
         self._arnoldi: Arnoldi | None = None
@@ -50,8 +52,10 @@ class InnerSolver:
         self.ksp.setFromOptions()
         self.is_stock |= self.ksp.getType() != "python" or options.hasName("python_type")
         rtol, _, _, max_it = self.ksp.getTolerances()
-        given = {"rtol": rtol, "max_it": max_it}
-        self._chosen.update({name: value for name, value in given.items() if options.hasName(name)})
+        if options.hasName("rtol"):
+            self._chosen["rtol"] = rtol
+        if options.hasName("max_it"):
+            self._chosen["steps"] = max(max_it, 1)
 
     def borrow_preconditioner(self, snes: PETSc.SNES, has_matrices: bool) -> None:
         pc = snes.getKSP().getPC()
@@ -74,11 +78,11 @@ class InnerSolver:
         rewriting = self.ksp.getPC().getType() in _REWRITING_PCS
         return not (self.is_stock or self._subroutine or rewriting)
 
-    def begin(self, arnoldi: Arnoldi | None, allow_weighted: bool) -> None:
+    def begin(self, arnoldi: Arnoldi | None, allow_cg: bool) -> None:
         """Get ready for a nonlinear solve."""
         self._arnoldi = arnoldi
         if arnoldi:
-            arnoldi.symmetry = Symmetry(allow_weighted)
+            arnoldi.symmetry = Symmetry(allow_cg)
             self.ksp.setType(PETSc.KSP.Type.PYTHON)
             self.ksp.setPythonContext(arnoldi)
             self.ksp.setPCSide(PETSc.PC.Side.RIGHT)
@@ -112,17 +116,16 @@ class InnerSolver:
     def was_short(self) -> bool:
         return self._arnoldi is not None and self._arnoldi.symmetry.short
 
-    def confirm(self, norm: float) -> None:
-        """Take the 2-norm of the linear residual, which a solve in another norm only estimates."""
-        if self._arnoldi and self._arnoldi.symmetry.weighted and norm > 3 * self.ksp.getResidualNorm():
-            self._arnoldi.symmetry.give_up_weighting()
+    def confirm(self, reduction: float) -> None:
+        """Take the step's reduction of the 2-norm, which conjugate gradients do not minimise."""
+        if self._arnoldi and self._arnoldi.symmetry.uses_cg and reduction > 0.99:
+            self._arnoldi.symmetry.give_up_cg()
 
     def solve(
         self, system: System, residual: PETSc.Vec, task: Task, window: Window, statistics: Statistics
     ) -> int:
         """Fill the window's new pair. Returns the number of inner steps."""
-        steps = int(self._chosen.get("max_it", task.steps))
-        task = Task(steps, self._chosen.get("rtol", task.rtol), task.images_hold)
+        task = replace(task, **self._chosen)
         with _EVENT:
             if self._subroutine:
                 system.affordable_products(1)
