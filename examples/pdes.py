@@ -1,6 +1,6 @@
 """More PDEs for the benchmark, each of another character than Bratu.
 
-    mpiexec -n 2 python examples/pdes.py -problem burgers
+mpiexec -n 2 python examples/pdes.py -problem burgers
 """
 
 import numpy as np

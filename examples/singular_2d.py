@@ -46,7 +46,9 @@ class Singular2D(Problem):
         return y[1:] / y[:-1]
 
     def check(self, x):
-        return agree("y₊/y over the last steps", np.median(self.null_space_ratios()[-5:]), 0.5, 0.02)
+        return agree(
+            "y₊/y over the last steps", np.median(self.null_space_ratios()[-5:]), 0.5, 0.02
+        )
 
     def draw(self, axes, values):
         axes.plot(*np.array(self.path).real.T, marker=".")

@@ -79,7 +79,12 @@ def multi_dots(pairs: Sequence[tuple[PETSc.Vec, Sequence[PETSc.Vec]]], fused: bo
     """For each (w, vectors) the products vᴴw; with `fused`, all in one reduction."""
     results = [np.zeros(len(vectors), PETSc.ScalarType) for _, vectors in pairs]
     calls = [
-        (w, _Int(len(vectors)), (c_void_p * len(vectors))(*[v.handle for v in vectors]), _pointer(r))
+        (
+            w,
+            _Int(len(vectors)),
+            (c_void_p * len(vectors))(*[v.handle for v in vectors]),
+            _pointer(r),
+        )
         for (w, vectors), r in zip(pairs, results)
         if vectors
     ]
@@ -183,7 +188,9 @@ def set_differencing_base(mat: PETSc.Mat, x: PETSc.Vec, f: PETSc.Vec) -> None:
 
 
 def application_sets_lag(snes: PETSc.SNES) -> bool:
-    return any(_get(f"SNESGetLag{what}", _Int, snes) != 1 for what in ("Jacobian", "Preconditioner"))
+    return any(
+        _get(f"SNESGetLag{what}", _Int, snes) != 1 for what in ("Jacobian", "Preconditioner")
+    )
 
 
 def hermitian_flag(mat: PETSc.Mat) -> bool | None:
@@ -293,7 +300,9 @@ def has_bounds(snes: PETSc.SNES, scratch: PETSc.Vec) -> bool:
             given = _status("SNESVIGetVariableBounds", snes, None, None) == 0
         return given or program_links("SNESVISetComputeVariableBounds")
     if not _has("SNESSolve_NEWTONLS") or has_left_npc(snes):
-        return any(map(program_links, ("SNESVISetVariableBounds", "SNESVISetComputeVariableBounds")))
+        return any(
+            map(program_links, ("SNESVISetVariableBounds", "SNESVISetComputeVariableBounds"))
+        )
     # Old versions have no getter. Newton's solver refuses bounds on its first line, and when
     # it is handed a NaN as the initial residual it returns before it calls the application.
     scratch.set(np.nan)
@@ -375,7 +384,9 @@ _python_objects: dict[int, tuple[str, bytes]] = {}
 
 def retire_at_exit(obj: PETSc.SNES | PETSc.Mat) -> None:
     is_snes = isinstance(obj, PETSc.SNES)
-    _python_objects[obj.handle] = ("SNESSetType", b"ksponly") if is_snes else ("MatSetType", b"shell")
+    _python_objects[obj.handle] = (
+        ("SNESSetType", b"ksponly") if is_snes else ("MatSetType", b"shell")
+    )
 
 
 def forget(obj: PETSc.SNES | PETSc.Mat) -> None:

@@ -68,7 +68,7 @@ class Adaptive(Fixed):
 
     def task(self, norm: float, target: float, linear: bool) -> Task:
         if self._full_effort:
-            return Task(self._m, TIGHTEST_FORCING, norm, images_hold=linear)
+            return Task(self._m, TIGHTEST_FORCING, norm, images_hold=linear, keep_basis=True)
         enough = min(LOOSEST_FORCING, TOLERANCE_MARGIN * target / norm)
         return Task(self._steps, max(self._forcing, enough), norm, images_hold=linear)
 

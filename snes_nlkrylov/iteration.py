@@ -11,18 +11,16 @@ from dataclasses import dataclass
 from . import floor
 from .control import Adaptive, Fixed
 from .inner import InnerSolver, WindowUse
-from .linesearch import FEW_TRIALS, MANY_TRIALS, Armijo, Backtracking, FullStep, PetscSearch
+from .linesearch import FEW_TRIALS, MANY_TRIALS, Armijo, Backtracking, PetscSearch
 from .monitor import Monitor
 from .outcome import Ending, Statistics, Stop
-from .progress import Detour, Progress
 from .protocol import Protocol
+from .rescue import Rescue
 from .step import Accepted, Proposal
 from .system import System
 from .updates import Updates
 from .workspace import Workspace
 
-#: A smaller gain changes ‖f‖ by no more than rounding does.
-USELESS_GAIN = 1e-7
 #: Orthomin's Gauss-Newton steps: at most so many, until they gain this part of the first one.
 GAUSS_NEWTON_STEPS, GAUSS_NEWTON_TOLERANCE = 20, 1e-3
 
@@ -59,11 +57,13 @@ class Iteration:
             work.window, settings.m, method.nested, method.use
         )
         search = PetscSearch if petsc_search else Armijo if paper else Backtracking
-        self._search, self._full_step = search(system, work), FullStep(system, work)
-        self._detour = Detour(work.spare, not (paper or petsc_search) and self._protocol.tests)
-        self._updates = Updates("nonlinear" if system.has_hooks else settings.update, settings.theta)
+        self._search = search(system, work)
+        bold = not (paper or petsc_search) and self._protocol.tests
+        self._rescue = Rescue(system, work, self._control, self._protocol, bold)
+        self._updates = Updates(
+            "nonlinear" if system.has_hooks else settings.update, settings.theta
+        )
         self._monitor = Monitor(system, work, settings.monitor) if settings.monitor else None
-        self._progress = Progress(math.inf)
         self._recycler = work.recycler
         #: Whether V = JP holds for the Jacobian at the current point.
         self._window_is_exact = True
@@ -74,11 +74,11 @@ class Iteration:
         system, work = self._system, self._work
         self._window.size, self._window.statistics, self._window.news = 0, self._statistics, ""
         work.now.norm = math.nan
-        work.now.x.axpby(1.0, 0.0, system.solution)
+        system.solution.copy(work.now.x)
         work.step.zeroEntries()
         try:
             system.take_solution(work.now, work.trial)
-            self._progress = Progress(work.now.norm)
+            self._rescue.start_afresh()
             if work.recycler:
                 work.recycler.note_start(work.now.x)
             finished, ending = self._report(Accepted(0.0, 1.0, 0.0, 0.0), 0.0), None
@@ -98,9 +98,9 @@ class Iteration:
         return ending
 
     def _leave_last_accepted_point(self) -> None:
-        if self._detour.active:
-            self._detour.abandon(self._work.now)
         self._work.unlock()
+        if self._rescue.on_detour:
+            self._rescue.turn_back()
         self._system.leave(self._work.now)
 
     def _run_hooks(self) -> None:
@@ -118,26 +118,26 @@ class Iteration:
         if change > before:
             self._control.distrust("the problem changed")
         if work.now.norm > 2 * before:
-            self._progress = Progress(work.now.norm)
+            self._rescue.start_afresh()
 
     def _advance(self) -> tuple[Accepted, float]:
         """Find the next iterate. Returns it with the norm of its step, or raises Stop."""
-        work, detour = self._work, self._detour
-        if work.now.norm == 0:
+        rescue = self._rescue
+        if self._work.now.norm == 0:
             return self._stay_at_root()
         if not self._updates.unchecked:
-            self._watch_progress()
+            rescue.watch()
         while True:
             try:
                 proposal = self._propose()
             except Stop as stop:
-                if not detour.active or stop.ending is Ending.OUT_OF_EVALUATIONS:
+                if not rescue.on_detour or stop.ending is Ending.OUT_OF_EVALUATIONS:
                     raise
-                self._abandon_detour()
+                rescue.turn_back()
                 continue
-            if detour.active:
-                if accepted := self._continue_detour(proposal):
-                    return accepted, self._step_from(detour.start)
+            if rescue.on_detour:
+                if accepted := rescue.continue_detour(proposal):
+                    return accepted, self._work.step_from_spare()
                 continue
             if self._may_defer(proposal):
                 self._updates.unchecked += 1
@@ -147,7 +147,7 @@ class Iteration:
                 self._control.misled()
             if accepted:
                 return self._take(proposal, accepted)
-            self._recover(proposal)
+            rescue.recover(proposal)
 
     def _stay_at_root(self) -> tuple[Accepted, float]:
         """One empty step serves -snes_force_iteration; a test that wants more gets no more."""
@@ -196,17 +196,13 @@ class Iteration:
             self._recycler = None
 
     def _may_defer(self, proposal: Proposal) -> bool:
-        if self._protocol.on_last_iteration or not self._is_usable(proposal):
+        if self._protocol.on_last_iteration or self._rescue.search or not proposal.usable:
             return False
         return self._updates.may_defer(proposal, self._protocol.target / self._work.now.norm)
 
-    @staticmethod
-    def _is_usable(proposal: Proposal) -> bool:
-        return proposal.gain > USELESS_GAIN and math.isfinite(proposal.step_norm)
-
     def _line_search(self, proposal: Proposal) -> Accepted | None:
         # A linear run that has come to a halt still holds its earlier steps.
-        if not (self._is_usable(proposal) or self._updates.unchecked):
+        if not (proposal.usable or self._updates.unchecked):
             return None
         if proposal.step_norm < self._protocol.stol * proposal.x_norm:
             accepted = self._search.run(proposal, 1)
@@ -216,7 +212,8 @@ class Iteration:
                 return None
             if proposal.eta <= 0.5 and floor.step_is_noise(self._system, self._work):
                 raise Stop(Ending.ROUNDING_FLOOR)
-        return self._search.run(proposal, MANY_TRIALS if proposal.fresh else FEW_TRIALS)
+        search = self._rescue.search or self._search
+        return search.run(proposal, MANY_TRIALS if proposal.fresh else FEW_TRIALS)
 
     def _move(self) -> None:
         self._work.accept_trial()
@@ -227,13 +224,13 @@ class Iteration:
         self._move()
         step_norm = accepted.length * proposal.step_norm
         if self._method.minimises:
-            self._work.spare.x.axpby(1.0, 0.0, self._work.trial.x)
+            self._work.trial.x.copy(self._work.spare.x)
             self._minimise_over_window(proposal.gain)
-            step_norm = self._step_from(self._work.spare)
+            step_norm = self._work.step_from_spare()
         else:
             self._control.review(proposal, accepted)
         self._control.relax()
-        self._progress.record(self._work.now.norm, accepted.backtracked)
+        self._rescue.record(accepted)
         return accepted, step_norm
 
     def _minimise_over_window(self, first_gain: float) -> None:
@@ -243,68 +240,9 @@ class Iteration:
             proposal = self._propose(extend=False)
             if proposal.gain <= GAUSS_NEWTON_TOLERANCE * first_gain:
                 return
-            if not (self._is_usable(proposal) and self._search.run(proposal, FEW_TRIALS)):
+            if not (proposal.usable and self._search.run(proposal, FEW_TRIALS)):
                 return
             self._move()
-
-    def _step_from(self, start: object) -> float:
-        work = self._work
-        work.step.waxpy(-1.0, work.now.x, work.spare.x)
-        return work.space.norms(work.step)[0]
-
-    def _watch_progress(self) -> None:
-        progress = self._progress
-        if progress.creeping and self._begin_detour():
-            return
-        if progress.stagnant:
-            self._stop_if_at_floor()
-            raise Stop(Ending.NO_DESCENT if progress.damped else Ending.INNER_STAGNATION)
-        if progress.slow:
-            self._control.try_harder()
-
-    def _recover(self, proposal: Proposal) -> None:
-        """No step was found. Take the next remedy, the cheapest first, or give up."""
-        self._control.distrust("no descent")
-        if not proposal.fresh:
-            return
-        usable = self._is_usable(proposal)
-        blocked = usable and not math.isfinite(self._work.trial.norm)
-        ending = Ending.NO_DESCENT if usable else Ending.INNER_STAGNATION
-        if blocked:
-            ending = self._system.why_not_finite(self._work.trial)
-        self._stop_if_at_floor()
-        if not (self._control.try_harder() or (usable and not blocked and self._begin_detour())):
-            raise Stop(ending)
-
-    def _stop_if_at_floor(self) -> None:
-        if floor.residual_is_rounding(self._system, self._work):
-            if not self._protocol.tests:
-                raise Stop(Ending.NOTHING_TO_SMOOTH)
-            raise Stop(Ending.ROUNDING_FLOOR if self._protocol.stol > 0 else Ending.BELOW_ROUNDING)
-
-    def _begin_detour(self) -> bool:
-        if not self._detour.begin(self._work.now):
-            return False
-        self._control.distrust("detour")
-        self._control.try_harder()
-        return True
-
-    def _continue_detour(self, proposal: Proposal) -> Accepted | None:
-        accepted = self._is_usable(proposal) and self._full_step.run(proposal, MANY_TRIALS)
-        self._control.distrust("detour")
-        if accepted:
-            self._move()
-            if self._detour.arrived(self._work.now):
-                self._progress = Progress(self._work.now.norm)
-                return accepted
-        if not accepted or self._detour.exhausted:
-            self._abandon_detour()
-        return None
-
-    def _abandon_detour(self) -> None:
-        self._detour.abandon(self._work.now)
-        self._system.moved(evaluated=False)
-        self._control.distrust("detour")
 
     def _report(self, accepted: Accepted, step_norm: float) -> bool:
         """Hand the iterate to the SNES. True if the solve is over."""

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
+import numpy as np
 from petsc4py import PETSc
 
 from . import _petsc
@@ -95,6 +97,35 @@ class Backtracking(Search):
             excess = trial.ratio * trial.ratio - 1 + 2 * length * slope
             best = length * slope / excess if math.isfinite(excess) and excess > 0 else 0.25
             length *= min(max(best, 0.1), 0.5)
+        return None
+
+
+class Hook(Backtracking):
+    """A trust region in the Krylov space that the inner solve has built. It costs no product."""
+
+    _radius = math.inf
+
+    def _search(self, proposal: Proposal, trials: int) -> Accepted | None:
+        work = self._work
+        projected = work.arnoldi.projected if work.arnoldi and proposal.fresh else None
+        if projected is None:
+            return super()._search(proposal, trials)
+        newton = projected.minimiser()
+        full = float(np.linalg.norm(newton))
+        for _ in range(trials):
+            gamma = newton if full <= self._radius else projected.hook(self._radius)
+            size = float(np.linalg.norm(gamma))
+            work.restep(gamma)
+            expected = 1 - (work.space.norms(work.model)[0] / work.now.norm) ** 2
+            if not (expected > 0 and size > 0):
+                break
+            trial, _ = self._try(1.0)
+            quality = (1 - trial.ratio * trial.ratio) / expected
+            if quality > SUFFICIENT_DECREASE:
+                self._radius = size * (2 if quality > 0.75 else 1 if quality > 0.25 else 0.5)
+                return replace(trial, length=size / full, backtracked=size < full)
+            self._radius = size / 4
+        self._radius = math.inf
         return None
 
 

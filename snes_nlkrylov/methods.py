@@ -20,7 +20,7 @@ class GCR(NonlinearKrylov):
 class GMRESR(NonlinearKrylov):
     """nlGMRESR(m, k): the direction comes from m steps of GMRES on Jp = r, or of any other KSP.
 
-        -snes_type python -snes_python_type snes_nlkrylov.GMRESR -nlkrylov_ksp_type minres
+    -snes_type python -snes_python_type snes_nlkrylov.GMRESR -nlkrylov_ksp_type minres
     """
 
     _method = Method(WindowUse.NONE)
@@ -29,7 +29,7 @@ class GMRESR(NonlinearKrylov):
 class GCRO(NonlinearKrylov):
     """nlGCRO(m, k): m steps of GMRES on (I - VVᴴ)J, which skip what the window has found.
 
-        -snes_type python -snes_python_type snes_nlkrylov.GCRO -snes_nlkrylov_m 20
+    -snes_type python -snes_python_type snes_nlkrylov.GCRO -snes_nlkrylov_m 20
     """
 
     _method = Method(WindowUse.DEFLATE)
@@ -38,7 +38,7 @@ class GCRO(NonlinearKrylov):
 class LGMRES(NonlinearKrylov):
     """nlLGMRES(m, k): GMRES over a Krylov space and the window's P, for k more products.
 
-        -snes_type python -snes_python_type snes_nlkrylov.LGMRES -snes_nlkrylov_k 5
+    -snes_type python -snes_python_type snes_nlkrylov.LGMRES -snes_nlkrylov_k 5
     """
 
     _method = Method(WindowUse.AUGMENT)

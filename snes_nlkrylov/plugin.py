@@ -172,7 +172,9 @@ class NonlinearKrylov:
         if has_matrices:
             self._destroy_own_jacobian()
         elif self._own_jacobian is None:
-            self._own_jacobian = _petsc.create_differenced_jacobian(snes, x, _petsc.has_left_npc(snes))
+            self._own_jacobian = _petsc.create_differenced_jacobian(
+                snes, x, _petsc.has_left_npc(snes)
+            )
         operator = self._own_jacobian or _petsc.jacobian_of(snes)[0]
         self._jacobian_text = "differences" if operator.getType() == "mffd" else "the application's"
         needs = Needs(
@@ -220,7 +222,9 @@ class NonlinearKrylov:
         chosen, counts, method = self._settings(), self.statistics, self._method
         inner = f"Arnoldi, {method.use.value}" if method.nested else "one step"
         if self._inner and not self._inner.uses_arnoldi:
-            inner = "subroutine()" if self._inner.has_subroutine else f"KSP {self._inner.ksp.getType()}"
+            inner = (
+                "subroutine()" if self._inner.has_subroutine else f"KSP {self._inner.ksp.getType()}"
+            )
         search = "PETSc's" if self._uses_petsc_search(snes) else "its own Armijo search"
         lines = [
             ", ".join(f"{name}={chosen.text(name)}" for name in settings.TABLE),

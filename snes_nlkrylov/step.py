@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+
+#: A smaller gain changes ‖f‖ by no more than rounding does.
+USELESS_GAIN = 1e-7
 
 
 @dataclass(frozen=True)
@@ -18,6 +22,10 @@ class Proposal:
     x_norm: float
     #: Whether it rests on nothing but the Jacobian at x.
     fresh: bool
+
+    @property
+    def usable(self) -> bool:
+        return self.gain > USELESS_GAIN and math.isfinite(self.step_norm)
 
 
 @dataclass(frozen=True)

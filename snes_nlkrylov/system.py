@@ -125,7 +125,9 @@ class System:
         """Name the cause of the NaN or Inf from the last residual call. Spoils `spare`."""
         if self._left_npc and self._npc_failed():
             return Ending.NPC_FAILED
-        flagged = _petsc.function_domain_error_here(self.snes, spare.x, spare.f, self._space.scratch)
+        flagged = _petsc.function_domain_error_here(
+            self.snes, spare.x, spare.f, self._space.scratch
+        )
         return Ending.OUTSIDE_DOMAIN if self._space.anywhere(flagged) else Ending.NOT_FINITE
 
     def moved(self, evaluated: bool = True) -> None:

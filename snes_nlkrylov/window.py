@@ -149,7 +149,9 @@ class Window:
         """PᴴV, which is PᴴJP, for a Hermitian J."""
         return self._PV.get(self._space, self.P, self.V)
 
-    def refresh(self, multiply: Callable[[PETSc.Vec, PETSc.Vec], None], slots: Iterable[int]) -> None:
+    def refresh(
+        self, multiply: Callable[[PETSc.Vec, PETSc.Vec], None], slots: Iterable[int]
+    ) -> None:
         """Keep only the directions in `slots`, with V = JP made exact for the present J."""
         self.size = 0
         # In ascending order a direction is read before its slot is written.

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from petsc4py import PETSc
 
 from . import _petsc
+from ._petsc import Array
 from .inner import Arnoldi, WindowUse
 from .recycle import Recycler
 from .settings import Settings
@@ -48,6 +49,17 @@ class Workspace:
 
     def accept_trial(self) -> None:
         self.now, self.trial = self.trial, self.now
+
+    def restep(self, gamma: Array) -> None:
+        """Replace a step from an empty window by another from the same Krylov space."""
+        assert self.arnoldi
+        self.arnoldi.assemble(gamma, self.step, self.model)
+        self.model.aypx(-1.0, self.now.f)
+
+    def step_from_spare(self) -> float:
+        """Make `step` the whole way from the spare point to the current one; returns its norm."""
+        self.step.waxpy(-1.0, self.now.x, self.spare.x)
+        return self.space.norms(self.step)[0]
 
     def unlock(self) -> None:
         for vec in self.space.vectors:

@@ -21,6 +21,7 @@ from .._petsc import EPSILON, Array
 from ..space import Block, Space
 from ..window import Window
 from .cg import ConjugateGradients, Operator
+from .projected import Projected
 from .symmetry import Symmetry
 
 #: Orthogonalise twice when less than this part of the squared length is left after one pass,
@@ -50,6 +51,8 @@ class Task:
     norm: float
     #: Whether V may stand in for JP.
     images_hold: bool = False
+    #: Whether the Krylov basis is wanted afterwards.
+    keep_basis: bool = False
 
 
 class Arnoldi:
@@ -72,6 +75,9 @@ class Arnoldi:
         #: The most products that the budget of evaluations allows.
         self.budget = capacity
         self.products = 0
+        #: The last solve's small problem, if it built a basis.
+        self.projected: Projected | None = None
+        self._slots: list[int] = []
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         operator, pc = ksp.getOperators()[0], ksp.getPC()
@@ -96,7 +102,7 @@ class Arnoldi:
                 return True
             return False
 
-        self.products = 0
+        self.products, self.projected = 0, None
         self._V = self._window.V if self._use is WindowUse.DEFLATE else self._window.V[:0]
         ksp.setConvergedReason(_Reason.CONVERGED_ITS)
         if self.task.steps == 1 and self._use is WindowUse.NONE:
@@ -108,7 +114,7 @@ class Arnoldi:
             return
         room = min(self.capacity, self.budget, self._space.dimension - len(self._V))
         steps = min(self.task.steps, room)
-        symmetry.begin(self._preconditioned, steps)
+        symmetry.begin(self._preconditioned, steps, self.task.keep_basis)
         if symmetry.uses_cg:
             steps = self._cg.solve(multiply, precondition, self._V, b, x, steps, is_done)
             if not self._cg.sound:
@@ -118,7 +124,7 @@ class Arnoldi:
             slots = slots[max(0, len(slots) - (room - steps)) :]
             start, taken = self._build(multiply, precondition, b, steps, slots, is_done)
             if math.isfinite(start):
-                self._assemble(x, start, taken, slots[: max(0, taken - steps)])
+                self._finish(x, start, taken, slots[: max(0, taken - steps)])
             else:
                 ksp.setConvergedReason(_Reason.DIVERGED_NANORINF)
             steps = taken
@@ -167,7 +173,9 @@ class Arnoldi:
             symmetry.observe(j, self._H[: j + 2, j])
             if reduction > BREAKDOWN:
                 null_vector[j + 1] = -(null_vector[first : j + 1] @ h) / length
-                reduction = (np.abs(null_vector[: j + 2]) ** 2 @ (1 / self._weights[: j + 2])) ** -0.5
+                reduction = (
+                    np.abs(null_vector[: j + 2]) ** 2 @ (1 / self._weights[: j + 2])
+                ) ** -0.5
             if is_done(j + 1, reduction * start):
                 return start, j + 1
         return start, krylov_steps + len(slots)
@@ -188,7 +196,9 @@ class Arnoldi:
     ) -> tuple[Array, Array, float]:
         """Split w into V·c + Q[first:new]·h + length·q, and store q as number `new`."""
         space, V, Q, newest = self._space, self._V, self._Q[first:new], self._Q.vecs[new - 1]
-        c, g, (square,), (weight,) = space.dots((w, V), (w, Q), (w, w), (newest, newest if new else w))
+        c, g, (square,), (weight,) = space.dots(
+            (w, V), (w, Q), (w, w), (newest, newest if new else w)
+        )
         whole = float(square.real)
         if not math.isfinite(whole):
             return c, g, math.nan
@@ -216,26 +226,25 @@ class Arnoldi:
             q.axpy(1 / length, w)
         return length
 
-    def _assemble(self, x: PETSc.Vec, start: float, steps: int, slots: list[int]) -> None:
-        """p̂ = Z·γ and v̂ = (V·B + Q·H)·γ for the γ that leaves the least residual."""
+    def _finish(self, x: PETSc.Vec, start: float, steps: int, slots: list[int]) -> None:
+        self._slots = slots
         if not steps:
             self._window.new_image.zeroEntries()
             return
-        H, krylov_steps = self._H[: steps + 1, :steps], steps - len(slots)
-        row_lengths = np.sqrt(self._weights[: steps + 1])
-        scaled = H * row_lengths[:, None]
-        column_lengths = np.linalg.norm(scaled, axis=0)
-        column_lengths[column_lengths == 0] = 1
-        target = np.zeros(steps + 1)
-        target[0] = start * row_lengths[0]
-        gamma = np.linalg.lstsq(scaled / column_lengths, target, BREAKDOWN)[0] / column_lengths
-        self._space.combine(x, (self._Z[:krylov_steps], gamma[:krylov_steps]))
-        if slots:
+        self.projected = Projected(self._H[: steps + 1, :steps], start, self._weights[: steps + 1])
+        self.assemble(self.projected.minimiser(), x, self._window.new_image)
+
+    def assemble(self, gamma: Array, direction: PETSc.Vec, image: PETSc.Vec) -> None:
+        """direction = Z·γ and image = (V·B + Q·H)·γ, from the last solve's relation."""
+        steps, space = len(gamma), self._space
+        krylov_steps = steps - len(self._slots)
+        space.combine(direction, (self._Z[:krylov_steps], gamma[:krylov_steps]))
+        if self._slots:
             by_slot = np.zeros(self._window.size, PETSc.ScalarType)
-            by_slot[slots] = gamma[krylov_steps:]
-            self._space.add(x, self._window.P, by_slot)
-        self._space.combine(
-            self._window.new_image,
-            (self._Q[: steps + 1], H @ gamma),
+            by_slot[self._slots] = gamma[krylov_steps:]
+            space.add(direction, self._window.P, by_slot)
+        space.combine(
+            image,
+            (self._Q[: steps + 1], self._H[: steps + 1, :steps] @ gamma),
             (self._V, self._B[: len(self._V), :steps] @ gamma),
         )

@@ -122,7 +122,12 @@ class InnerSolver:
             self._arnoldi.symmetry.give_up_cg()
 
     def solve(
-        self, system: System, residual: PETSc.Vec, task: Task, window: Window, statistics: Statistics
+        self,
+        system: System,
+        residual: PETSc.Vec,
+        task: Task,
+        window: Window,
+        statistics: Statistics,
     ) -> int:
         """Fill the window's new pair. Returns the number of inner steps."""
         task = replace(task, **self._chosen)
@@ -142,7 +147,9 @@ class InnerSolver:
                 system.multiply(window.new_direction, window.new_image)
         return steps
 
-    def _run_ksp(self, system: System, residual: PETSc.Vec, task: Task, direction: PETSc.Vec) -> int:
+    def _run_ksp(
+        self, system: System, residual: PETSc.Vec, task: Task, direction: PETSc.Vec
+    ) -> int:
         steps = task.steps
         if self._arnoldi:
             self._arnoldi.task = task
@@ -153,6 +160,9 @@ class InnerSolver:
             steps = max(1, system.affordable_products(2 * steps + 1) // 2)
         self.ksp.setTolerances(rtol=task.rtol, max_it=steps)
         self.ksp.solve(residual, direction)
-        if self.ksp.getConvergedReason() in (_Reason.DIVERGED_NANORINF, _Reason.DIVERGED_PCSETUP_FAILED):
+        if self.ksp.getConvergedReason() in (
+            _Reason.DIVERGED_NANORINF,
+            _Reason.DIVERGED_PCSETUP_FAILED,
+        ):
             raise Stop(Ending.PRODUCT_NOT_FINITE)
         return self.ksp.getIterationNumber()

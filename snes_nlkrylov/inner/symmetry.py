@@ -35,10 +35,10 @@ class Symmetry:
         self._may_use_cg, self._probe_passed = allow_cg, False
         self._preconditioned = False
 
-    def begin(self, preconditioned: bool, steps: int) -> None:
+    def begin(self, preconditioned: bool, steps: int, keep_basis: bool) -> None:
         self._preconditioned = preconditioned
         long_solves = min(steps, self.last_steps) >= WORTH_SHORTENING
-        self.uses_cg = self._may_use_cg and self._probe_passed and long_solves
+        self.uses_cg = self._may_use_cg and self._probe_passed and long_solves and not keep_basis
         self.short = self.uses_cg or (self.flag is True and not preconditioned)
 
     def first_row(self, step: int) -> int:
