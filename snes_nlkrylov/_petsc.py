@@ -233,6 +233,23 @@ def set_up_ksp(ksp: PETSc.KSP) -> bool:
 # The SNES
 
 
+@contextmanager
+def _lenient(snes: PETSc.SNES) -> Iterator[None]:
+    """Suspend -snes_error_if_not_converged."""
+    strict = snes.getErrorIfNotConverged()
+    snes.setErrorIfNotConverged(False)
+    try:
+        yield
+    finally:
+        snes.setErrorIfNotConverged(strict)
+
+
+def set_reason(snes: PETSc.SNES, reason: int) -> None:
+    """Recent setters raise on a strict SNES, even for 0. Raising is left to SNESSolve."""
+    with _lenient(snes):
+        snes.setConvergedReason(reason)
+
+
 def has_left_npc(snes: PETSc.SNES) -> bool:
     return snes.hasNPC() and snes.getNPCSide() == PETSc.PC.Side.LEFT
 
@@ -258,13 +275,12 @@ def function_domain_error_here(snes: PETSc.SNES, x: PETSc.Vec, *scratch: PETSc.V
     f.set(np.inf)
     step.zeroEntries()
     no_function = ctypes.CFUNCTYPE(c_int, c_void_p, c_void_p, c_void_p)(lambda *_: 0)
-    search, strict = PETSc.SNESLineSearch().create(snes.comm), snes.getErrorIfNotConverged()
-    snes.setErrorIfNotConverged(False)
+    search = PETSc.SNESLineSearch().create(snes.comm)
     _call("SNESLineSearchSetSNES", search, snes)
     _call("SNESLineSearchSetFunction", search, no_function)
-    _call("SNESLineSearchApply", search, x, f, None, step)
+    with _lenient(snes):
+        _call("SNESLineSearchApply", search, x, f, None, step)
     flagged = _get("SNESLineSearchGetReason", c_int, search) == _LINE_SEARCH_FAILED_DOMAIN
-    snes.setErrorIfNotConverged(strict)
     search.destroy()
     return flagged
 
@@ -309,7 +325,7 @@ def has_bounds(snes: PETSc.SNES, scratch: PETSc.Vec) -> bool:
     _call("SNESSetInitialFunction", snes, scratch)
     with _silent_errors():
         code = _status("SNESSolve_NEWTONLS", snes)
-    snes.setConvergedReason(Reason.CONVERGED_ITERATING)
+    set_reason(snes, Reason.CONVERGED_ITERATING)
     if code not in (0, _ERR_NOT_CONVERGED, _ERR_ARG_WRONGSTATE):
         raise PETSc.Error(code)
     return code == _ERR_ARG_WRONGSTATE
@@ -322,6 +338,7 @@ class LineSearch:
     UNCHOSEN = b"nlkrylov"
 
     def __init__(self, snes: PETSc.SNES) -> None:
+        self._snes = snes
         self._handle = c_void_p(_get("SNESGetLineSearch", c_void_p, snes))
 
     def _type(self) -> bytes | None:
@@ -344,8 +361,12 @@ class LineSearch:
 
     def apply(self, x: PETSc.Vec, f: PETSc.Vec, norm: float, step: PETSc.Vec) -> float | None:
         """Move x along -step and update f. Returns the step length, or None on failure."""
-        _call("SNESLineSearchApply", self._handle, x, f, byref(_Real(norm)), step)
-        if _get("SNESLineSearchGetReason", c_int, self._handle):
+        with _lenient(self._snes):
+            _call("SNESLineSearchApply", self._handle, x, f, byref(_Real(norm)), step)
+        # A search may end the solve when it fails, but the iteration has other steps to try.
+        gave_up = self._snes.getConvergedReason() < 0
+        set_reason(self._snes, Reason.CONVERGED_ITERATING)
+        if gave_up or _get("SNESLineSearchGetReason", c_int, self._handle):
             return None
         return _get("SNESLineSearchGetLambda", _Real, self._handle)
 

@@ -9,6 +9,7 @@ import math
 from dataclasses import dataclass
 
 from . import floor
+from ._petsc import set_reason
 from .control import Adaptive, Fixed
 from .inner import InnerSolver, WindowUse
 from .linesearch import FEW_TRIALS, MANY_TRIALS, Armijo, Backtracking, PetscSearch
@@ -87,7 +88,7 @@ class Iteration:
                 finished = self._report(*self._advance())
         except Stop as stop:
             ending = stop.ending
-            system.snes.setConvergedReason(ending.reason)
+            set_reason(system.snes, ending.reason)
         finally:
             self._leave_last_accepted_point()
         if system.snes.getConvergedReason() > 0:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from petsc4py import PETSc
 
-from ._petsc import Reason
+from ._petsc import Reason, set_reason
 
 
 class Protocol:
@@ -45,6 +45,6 @@ class Protocol:
 
     def announce(self, norm: float, reason: int) -> bool:
         """Run the monitors, which may set a reason too. True if the solve is over."""
-        self._snes.setConvergedReason(reason)
+        set_reason(self._snes, reason)
         self._snes.monitor(self.iteration, norm)
         return self._snes.getConvergedReason() != 0
