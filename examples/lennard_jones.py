@@ -1,6 +1,6 @@
 """A cluster of 108 atoms at rest: the gradient of its Lennard-Jones energy is zero.
 
-    mpiexec -n 4 python examples/lennard_jones.py -jacobian exact -seed 1
+    mpiexec -n 4 python examples/lennard_jones.py -jacobian exact -seed 2
 
 The atoms start on an FCC lattice of density 0.85, each coordinate moved by up to ±0.1. Each rank
 owns some atoms and gathers all positions. Exact products come from the complex step.
@@ -17,7 +17,7 @@ ATOMS, ENERGY = 108, -579.46385885
 
 
 class LennardJones(Problem):
-    def __init__(self, seed=0, comm=None):
+    def __init__(self, seed=1, comm=None):
         super().__init__(comm)
         cell = np.array([[0, 0, 0], [0, 0.5, 0.5], [0.5, 0, 0.5], [0.5, 0.5, 0]])
         lattice = np.concatenate([cell + c for c in itertools.product(range(3), repeat=3)])
@@ -69,4 +69,4 @@ class LennardJones(Problem):
 
 
 if __name__ == "__main__":
-    run(LennardJones(options.getInt("seed", 0)))
+    run(LennardJones(options.getInt("seed", 1)))

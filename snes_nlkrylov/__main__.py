@@ -56,6 +56,7 @@ def main() -> int:
     solved = solves_cube_roots()
     version = ".".join(map(str, PETSc.Sys.getVersion()))
     flags = f"-snes_type python -snes_python_type {SOLVER}"
+    where = f" ({home})" if (home := petsc4py.get_config()["PETSC_DIR"]) else ""
     lines = [
         f"snes_nlkrylov {snes_nlkrylov.__version__} on PETSc {version} "
         f"({np.dtype(PETSc.ScalarType)} scalars, {np.dtype(PETSc.IntType)} indices)",
@@ -65,7 +66,7 @@ def main() -> int:
         "A petsc4py or DOLFINx program needs the flags",
         f"  {flags}",
         "",
-        f"A C or Fortran program must use the PETSc in {petsc4py.get_config()['PETSC_DIR']},",
+        f"A C or Fortran program must use the PETSc of this petsc4py{where},",
         "and needs the environment and flags",
         *(f"  {line}" for line in exports()),
         f"  -python {shlex.quote(sys.executable)} {flags}",

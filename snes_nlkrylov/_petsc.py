@@ -217,7 +217,7 @@ def is_fallback_pc(pc: PETSc.PC) -> bool:
 
 
 def set_up_ksp(ksp: PETSc.KSP) -> bool:
-    """Set up a KSP and its PC. False if that failed on this rank."""
+    """Set up a KSP and its PC. False if that met a zero pivot and raised on this rank."""
     try:
         ksp.setUp()
         ksp.setUpOnBlocks()
@@ -226,8 +226,26 @@ def set_up_ksp(ksp: PETSc.KSP) -> bool:
         if error.ierr in _ERR_ZERO_PIVOT:
             return False
         raise
+    return True
+
+
+def pc_failed_here(pc: PETSc.PC) -> bool:
     name = "PCGetFailedReasonRank" if _has("PCGetFailedReasonRank") else "PCGetFailedReason"
-    return not _get(name, c_int, ksp.getPC())
+    return bool(_get(name, c_int, pc))
+
+
+def clear_failure(pc: PETSc.PC | c_void_p) -> None:
+    """ILU would keep a zero pivot's error for ever, however good the next matrix is."""
+    kind = _get("PCGetType", c_char_p, pc)
+    _call("PCSetFailedReason", pc, 0)
+    if kind in (b"ilu", b"icc", b"lu", b"cholesky"):
+        _call("MatFactorClearError", c_void_p(_get("PCFactorGetMatrix", c_void_p, pc)))
+    elif kind in (b"bjacobi", b"asm"):
+        count, blocks = _Int(), ctypes.POINTER(c_void_p)()
+        getter = "PCASMGetSubKSP" if kind == b"asm" else "PCBJacobiGetSubKSP"
+        _call(getter, pc, byref(count), None, byref(blocks))
+        for block in blocks[: count.value]:
+            clear_failure(c_void_p(_get("KSPGetPC", c_void_p, c_void_p(block))))
 
 
 # The SNES

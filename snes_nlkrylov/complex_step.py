@@ -49,4 +49,6 @@ def use_complex_step(snes: PETSc.SNES, residual: Callable[[Array], Array]) -> PE
     mat = PETSc.Mat().createPython((f.getSizes(), f.getSizes()), shell, comm=snes.comm)
     mat.setUp()
     snes.setJacobian(shell.move_to, mat)
+    if (pc := snes.getKSP().getPC()).getType() and _petsc.is_fallback_pc(pc):
+        pc.setType(PETSc.PC.Type.NONE)  # an earlier setFromOptions chose a factorisation
     return mat

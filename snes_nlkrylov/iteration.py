@@ -6,6 +6,7 @@ Signs follow PETSc. The inner solve is for Jp = f, and a step is x₊ = x - α·
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 
 from . import floor
@@ -88,6 +89,8 @@ class Iteration:
                 finished = self._report(*self._advance())
         except Stop as stop:
             ending = stop.ending
+            if ending is Ending.PRODUCT_NOT_FINITE:
+                ending = self._inner.why_not_finite(work.space)
             set_reason(system.snes, ending.reason)
         finally:
             self._leave_last_accepted_point()
@@ -226,7 +229,9 @@ class Iteration:
         step_norm = accepted.length * proposal.step_norm
         if self._method.minimises:
             self._work.trial.x.copy(self._work.spare.x)
-            self._minimise_over_window(proposal.gain)
+            # The SNES must hear of the point reached; the next iteration meets the fault again.
+            with suppress(Stop):
+                self._minimise_over_window(proposal.gain)
             step_norm = self._work.step_from_spare()
         else:
             self._control.review(proposal, accepted)

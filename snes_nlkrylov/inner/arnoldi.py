@@ -13,6 +13,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
+from itertools import product
 
 import numpy as np
 from petsc4py import PETSc
@@ -114,7 +115,9 @@ class Arnoldi:
             return
         room = min(self.capacity, self.budget, self._space.dimension - len(self._V))
         steps = min(self.task.steps, room)
-        symmetry.begin(self._preconditioned, steps, self.task.keep_basis)
+        # Augmentation orthogonalises against the whole basis, which must be orthogonal for that.
+        full = self.task.keep_basis or self._use is WindowUse.AUGMENT
+        symmetry.begin(self._preconditioned, steps, full)
         if symmetry.uses_cg:
             steps = self._cg.solve(multiply, precondition, self._V, b, x, steps, is_done)
             if not self._cg.sound:
@@ -187,9 +190,8 @@ class Arnoldi:
             w.copy(first_product)
             return
         (q0, q1), (z0, z1) = self._Q.vecs[:2], self._Z.vecs[:2]
-        products = self._space.dots((w, z0), (first_product, z1), (z1, q0), (z0, q1))
-        a, b, c, d = (complex(product[0]) for product in products)
-        self.symmetry.probe((a, b), (c, d))
+        pairs = *product((first_product, w), (z0, z1)), *product((z0, z1), (q0, q1))
+        self.symmetry.probe(np.reshape(self._space.dots(*pairs), (2, 2, 2)))
 
     def _orthogonalise(
         self, w: PETSc.Vec, first: int, new: int, careful: bool
@@ -213,6 +215,10 @@ class Arnoldi:
         c2, g2, (square,) = space.dots((w, V), (w, Q), (w, w))
         h2 = g2 / self._weights[first:new]
         left = float(square.real - np.vdot(c2, c2).real - np.vdot(g2, h2).real)
+        if left < 0.5 * square.real:
+            # Only rounding errors are left, or the basis is no longer orthogonal: measure.
+            self._store(w, c2, Q, h2, 1.0, new)
+            left = space.norms(self._Q.vecs[new])[0] ** 2
         length = math.sqrt(left) if left > BREAKDOWN**2 * whole else 0.0
         return c + c2, h + h2, self._store(w, c2, Q, h2, length, new)
 

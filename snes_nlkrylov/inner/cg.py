@@ -48,13 +48,14 @@ class ConjugateGradients:
         limit: int,
         is_done: Callable[[int, float], bool],
     ) -> int:
-        """Leave p̂ in x, which arrives as zero, and v̂ in the window. Returns the steps taken."""
+        """Leave p̂ in x and v̂ in the window. Returns the steps taken."""
         space, w, image = self._space, self._space.scratch, self._window.new_image
         r, z, p, s = self._vectors
         inverse = self._coarse_inverse(V)
         self.sound = inverse is not None
         if inverse is None:
             V, inverse = V[:0], np.zeros((0, 0))
+        x.zeroEntries()
         b.copy(r)
         space.add(r, V, -inverse @ space.dots((b, self._window.P[: len(V)]))[0])
         r.copy(image)

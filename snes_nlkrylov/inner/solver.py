@@ -112,6 +112,14 @@ class InnerSolver:
         if self.ksp.getPC().getType() != "none" and space.anywhere(failed):
             raise Stop(Ending.PRECONDITIONER_FAILED)
 
+    def why_not_finite(self, space: Space) -> Ending:
+        """A failed factorisation shows by giving Inf. Leaves the PC fit for the next solve."""
+        pc = self.ksp.getPC()
+        if not space.anywhere(_petsc.pc_failed_here(pc)):
+            return Ending.PRODUCT_NOT_FINITE
+        _petsc.clear_failure(pc)
+        return Ending.PRECONDITIONER_FAILED
+
     @property
     def was_short(self) -> bool:
         return self._arnoldi is not None and self._arnoldi.symmetry.short

@@ -33,20 +33,22 @@ class Symmetry:
         self.uses_cg = False
         self.last_steps = 0
         self._may_use_cg, self._probe_passed = allow_cg, False
-        self._preconditioned = False
+        self._preconditioned = self._may_use_lanczos = False
 
-    def begin(self, preconditioned: bool, steps: int, keep_basis: bool) -> None:
+    def begin(self, preconditioned: bool, steps: int, full: bool) -> None:
+        """Decide for one inner solve. `full` insists on an orthogonal basis."""
         self._preconditioned = preconditioned
+        self._may_use_lanczos = not (preconditioned or full)
         long_solves = min(steps, self.last_steps) >= WORTH_SHORTENING
-        self.uses_cg = self._may_use_cg and self._probe_passed and long_solves and not keep_basis
-        self.short = self.uses_cg or (self.flag is True and not preconditioned)
+        self.uses_cg = self._may_use_cg and self._probe_passed and long_solves and not full
+        self.short = self.uses_cg or (self.flag is True and self._may_use_lanczos)
 
     def first_row(self, step: int) -> int:
         """The oldest basis vector to orthogonalise against at this step."""
         return max(0, step - 1 - self._checks(step)) if self.short else 0
 
     def _checks(self, step: int) -> bool:
-        return not self._preconditioned and step % CHECK_INTERVAL == 2
+        return self._may_use_lanczos and step % CHECK_INTERVAL == 2
 
     def observe(self, step: int, column: Array) -> None:
         """Look at a column of H for an entry above the tridiagonal."""
@@ -57,10 +59,10 @@ class Symmetry:
         hopeful = self._may_use_cg and self.flag is not False and not self._probe_passed
         return self._preconditioned and hopeful and steps >= WORTH_SHORTENING
 
-    def probe(self, *pairs: tuple[complex, complex]) -> None:
-        """Take (aᴴXb, bᴴXa) for X = J and X = M⁻¹."""
+    def probe(self, projections: Array) -> None:
+        """Take J and M⁻¹, each projected on two vectors."""
         self._may_use_cg = self._probe_passed = all(
-            abs(a - b.conjugate()) <= NEGLIGIBLE * (abs(a) + abs(b)) for a, b in pairs
+            np.linalg.norm(X - X.conj().T) <= NEGLIGIBLE * np.linalg.norm(X) for X in projections
         )
 
     def give_up_cg(self) -> None:
