@@ -40,6 +40,9 @@ class Fixed:
     def review(self, proposal: Proposal, accepted: Accepted) -> None:
         """Learn from a step whose true residual is known."""
 
+    def predicted(self, accepted: Accepted) -> None:
+        """Learn from a recycled step."""
+
     def distrust(self, cause: str) -> None:
         """Make the next step rest on the Jacobian at x alone."""
         self._window.restart(cause)
@@ -78,6 +81,12 @@ class Adaptive(Fixed):
 
     def relax(self) -> None:
         self._full_effort = False
+
+    def predicted(self, accepted: Accepted) -> None:
+        # What is left after a good prediction is nearly linear.
+        if accepted.ratio < TRUSTED:
+            self._resize(self._m)
+            self._forcing = max(0.1 * accepted.ratio, TIGHTEST_FORCING)
 
     def misled(self) -> None:
         """`review` judges the window by the same model error."""

@@ -66,7 +66,6 @@ class Iteration:
             "nonlinear" if system.has_hooks else settings.update, settings.theta
         )
         self._monitor = Monitor(system, work, settings.monitor) if settings.monitor else None
-        self._recycler = work.recycler
         #: Whether V = JP holds for the Jacobian at the current point.
         self._window_is_exact = True
         self._reported_steps = 0
@@ -74,6 +73,8 @@ class Iteration:
     def run(self) -> Ending | None:
         """Iterate until the SNES has a reason. Returns the ending, if it was our own decision."""
         system, work = self._system, self._work
+        if work.recycler:
+            self._control.slots_to_refresh = work.recycler.slots_worth_keeping()
         self._window.size, self._window.statistics, self._window.news = 0, self._statistics, ""
         work.now.norm = math.nan
         system.solution.copy(work.now.x)
@@ -81,8 +82,6 @@ class Iteration:
         try:
             system.take_solution(work.now, work.trial)
             self._rescue.start_afresh()
-            if work.recycler:
-                work.recycler.note_start(work.now.x)
             finished, ending = self._report(Accepted(0.0, 1.0, 0.0, 0.0), 0.0), None
             while not finished:
                 self._run_hooks()
@@ -129,6 +128,8 @@ class Iteration:
         rescue = self._rescue
         if self._work.now.norm == 0:
             return self._stay_at_root()
+        if recycled := self._take_recycled_step():
+            return recycled
         if not self._updates.unchecked:
             rescue.watch()
         while True:
@@ -152,6 +153,26 @@ class Iteration:
             if accepted:
                 return self._take(proposal, accepted)
             rescue.recover(proposal)
+
+    def _take_recycled_step(self) -> tuple[Accepted, float] | None:
+        work, system = self._work, self._system
+        if not work.recycler or self._protocol.iteration:
+            return None
+        proposal = work.recycler.propose(system, work.now, work.step, work.trial)
+        if not proposal:
+            return None
+        work.model.zeroEntries()
+        if self._monitor or isinstance(self._search, PetscSearch):
+            system.linearise(work.now, keep=False)
+        if self._monitor:
+            self._monitor.measure()
+        if not (accepted := self._search.run(proposal, 1)):
+            return None
+        self._move()
+        self._control.predicted(accepted)
+        if self._monitor:
+            self._monitor.note("recycled step")
+        return accepted, accepted.length * proposal.step_norm
 
     def _stay_at_root(self) -> tuple[Accepted, float]:
         """One empty step serves -snes_force_iteration; a test that wants more gets no more."""
@@ -195,9 +216,6 @@ class Iteration:
             window.refresh(system.multiply, control.slots_to_refresh)
             window.news = "refresh: stale model"
         control.slots_to_refresh = None
-        if self._recycler:
-            self._recycler.seed(system, window)
-            self._recycler = None
 
     def _may_defer(self, proposal: Proposal) -> bool:
         if self._protocol.on_last_iteration or self._rescue.search or not proposal.usable:

@@ -45,7 +45,7 @@ class Workspace:
             if needs.arnoldi
             else None
         )
-        self.recycler = Recycler(space, k) if settings.recycle else None
+        self.recycler = Recycler(space, self.window) if settings.recycle else None
 
     def accept_trial(self) -> None:
         self.now, self.trial = self.trial, self.now

@@ -32,16 +32,16 @@ def assert_same_root(program, text, folder, ours=OURS):
     [
         "-da_refine 3",
         "-da_refine 3 -pc_type mg",
-        "-da_refine 2 -pc_type fieldsplit -pc_fieldsplit_0_fields 0",
+        "-da_refine 2 -pc_type fieldsplit",
         "-da_refine 3 -snes_mf_operator",
         "-da_refine 1 -snes_grid_sequence 2 -pc_type mg",
     ],
 )
 def test_tutorial(client, text, tutorial, tmp_path):
-    if "fieldsplit" in text:
+    if "fieldsplit" in text and client is EX5:
         # ex5 has one field, so its points are dealt out to two.
-        split = "-pc_fieldsplit_block_size 2" if client is EX5 else ""
-        text = f"-da_grid_x 16 -da_grid_y 16 -pc_type fieldsplit {split}"
+        text = "-da_grid_x 16 -da_grid_y 16 -pc_type fieldsplit -pc_fieldsplit_block_size 2"
+        text += " -pc_fieldsplit_0_fields 0 -pc_fieldsplit_1_fields 1"
     assert_same_root(tutorial(client[0]), f"{client[1]} {text}", tmp_path)
 
 

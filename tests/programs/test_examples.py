@@ -29,7 +29,7 @@ import sys
 import numpy as np
 from bratu import Bratu
 from h_equation import HEquation
-from support import METHODS, PAPER, WORLD, solve
+from support import METHODS, PAPER, WORLD, destroy_solvers, solve
 
 results = {}
 for method in METHODS:
@@ -37,6 +37,7 @@ for method in METHODS:
         for problem in Bratu(16, 3.0), HEquation(100, 0.9):
             result = solve(problem, preset + " -snes_rtol 1e-10", method, "exact")
             results[f"{method} {preset} {problem}"] = [result.reason, result.iterations, *result.x]
+destroy_solvers()
 if WORLD.rank == 0:
     np.savez(sys.argv[1], **results)
 """

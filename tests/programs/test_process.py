@@ -126,7 +126,7 @@ def test_reductions_per_inner_step(text, limit):
 
 
 @pytest.mark.parametrize("method", ["GCR", "GMRESR", "GCRO"])
-@pytest.mark.parametrize("text", ["", "-jacobian assembled -snes_nlkrylov_recycle"])
+@pytest.mark.parametrize("text", ["-snes_nlkrylov_recycle", "-jacobian assembled"])
 def test_vectors_are_few_and_made_before_the_loop(method, text):
     m, k = 12, 6
     text += f" {flags(method)} -snes_nlkrylov_m {m} -snes_nlkrylov_k {k} -snes_max_it"
