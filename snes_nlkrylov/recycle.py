@@ -18,8 +18,8 @@ FORCING = 0.5
 #: as seen by a residual this far along it.
 PROBE = 0.01
 #: The window costs a product a direction to refresh. That pays once two solves in a row have taken
-#: so many inner steps a direction, and no longer after a solve with so few.
-LONG_SOLVE, SHORT_SOLVE = 5, 0.5
+#: so many inner steps a direction, and stops paying with a solve that takes fewer than so many.
+LONG_SOLVE, SHORT_SOLVE = 7, 2
 
 
 class Recycler:

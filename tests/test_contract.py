@@ -287,7 +287,7 @@ def test_preconditioners_by_option(text, method, root):
     def split(snes):
         if "fieldsplit" in text:
             rows = np.arange(*snes.getFunction()[0].getOwnershipRange(), dtype=PETSc.IntType)
-            parts = zip("ab", map(PETSc.IS().createGeneral, np.array_split(rows, 2)))
+            parts = zip("ab", (PETSc.IS().createGeneral(half) for half in np.array_split(rows, 2)))
             snes.getKSP().getPC().setFieldSplitIS(*parts)
 
     result = solve(bratu(), f"-pc_type {text}", method, "assembled", split)

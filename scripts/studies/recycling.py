@@ -1,0 +1,51 @@
+"""Evaluations over a run of solves, without and with -snes_nlkrylov_recycle."""
+
+from bratu import Bratu
+from continuation import follow_branch
+from time_stepping import Fisher
+
+from .report import progress
+from .solving import ours
+
+SOLVERS = {
+    "Newton-CG, forcing": "-snes_type newtonls -snes_mf -ksp_type cg -snes_ksp_ew",
+    "GCRO": ours(),
+    "recycling": f"{ours()} -snes_nlkrylov_recycle",
+}
+STEPPERS = {
+    "backward Euler": "",
+    "adaptive BDF2": "-ts_type bdf",
+    "adaptive ARKIMEX3": "-ts_type arkimex -ts_arkimex_fully_implicit",
+}
+
+
+def _compare(name, create, run):
+    counts, answers = {}, []
+    for solver, text in SOLVERS.items():
+        progress(f"{name}: {solver}")
+        problem = create()
+        answers.append(run(problem, text))
+        counts[solver] = problem.evaluations
+        if (answers[-1] - answers[0]).norm() > 1e-5 * answers[0].norm():
+            raise SystemExit(f"{name}: {solver} does not agree with Newton")
+    return counts
+
+
+def measure(quick):
+    n, steps = (16, 4) if quick else (64, 24)
+    cases = {
+        f"Fisher's equation, {name}": (lambda: Fisher(n), lambda p, t, s=s: p.integrate(f"{t} {s}"))
+        for name, s in STEPPERS.items()
+    }
+    cases[f"Bratu, {steps} steps in λ"] = (
+        lambda: Bratu(2 * n, x0=0),
+        lambda problem, text: follow_branch(problem, steps, text),
+    )
+    return {name: _compare(name, *case) for name, case in cases.items()}
+
+
+def rows(results):
+    return [
+        {"run": name, **counts, "saved": f"{1 - counts['recycling'] / counts['GCRO']:.0%}"}
+        for name, counts in results.items()
+    ]
