@@ -76,7 +76,7 @@ class Space:
     def add(self, out: PETSc.Vec, block: Block, coefficients: Array) -> None:
         """out += B·c."""
         if len(block):
-            out.maxpy(coefficients, block.vecs)
+            out.maxpy(coefficients.astype(PETSc.ScalarType, copy=False), block.vecs)
 
     def reflect(self, block: Block, normal: Array, spare: PETSc.Vec) -> None:
         """B = B·(I - 2·normal·normalᴴ), in place. Neither PETSc nor NumPy has this rank-1 update."""
