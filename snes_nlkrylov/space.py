@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -25,12 +27,17 @@ class Block:
         return Block(self.vecs[part], None if self.rows is None else self.rows[part])
 
 
+#: A block with an array of coefficients, or a vector with a number.
+Term = tuple[Block | PETSc.Vec, Any]
+
+
 class Space:
     """Allocates vectors like a given one and owns them. Works through Vec operations alone."""
 
     def __init__(self, like: PETSc.Vec) -> None:
         self.dimension: int = like.getSize()
-        self._comm = like.comm.tompi4py()
+        self._comm, self._local_size = like.comm.tompi4py(), like.getLocalSize()
+        self._is_parallel = self._comm.size > 1
         self.vectors = [like.duplicate()]
         # A nest's "local" dot product is already reduced, so it cannot be fused with others.
         self._fused = like.getType() != PETSc.Vec.Type.NEST
@@ -53,7 +60,7 @@ class Space:
 
     def anywhere(self, flag: bool) -> bool:
         """Whether `flag` holds on some rank."""
-        if self._comm.size == 1:
+        if not self._is_parallel:
             return flag
         _petsc.log_reduction()
         return self._comm.allreduce(flag, MPI.LOR)
@@ -67,16 +74,20 @@ class Space:
         """The 2-norms, in one reduction and never from a cache that one rank may have lost."""
         return [abs(float(s[0].real)) ** 0.5 for s in self.dots(*((v, v) for v in vectors))]
 
-    def combine(self, out: PETSc.Vec, *terms: tuple[Block, Array]) -> None:
+    def combine(self, out: PETSc.Vec, *terms: Term) -> None:
         """out = Σ B·c. `out` must not be part of any B."""
         out.zeroEntries()
-        for block, coefficients in terms:
-            self.add(out, block, coefficients)
+        self.add(out, *terms)
 
-    def add(self, out: PETSc.Vec, block: Block, coefficients: Array) -> None:
-        """out += B·c."""
-        if len(block):
-            out.maxpy(coefficients.astype(PETSc.ScalarType, copy=False), block.vecs)
+    def add(self, out: PETSc.Vec, *terms: Term) -> None:
+        """out += Σ B·c."""
+        vecs: list[PETSc.Vec] = []
+        coefficients: list[complex] = []
+        for block, c in terms:
+            vecs += block.vecs if isinstance(block, Block) else [block]
+            coefficients += c.tolist() if isinstance(block, Block) else [c]
+        if vecs:
+            out.maxpy(np.array(coefficients, PETSc.ScalarType), vecs)
 
     def reflect(self, block: Block, normal: Array, spare: PETSc.Vec) -> None:
         """B = B·(I - 2·normal·normalᴴ), in place. Neither PETSc nor NumPy has this rank-1 update."""
@@ -90,11 +101,11 @@ class ContiguousSpace(Space):
 
     def __init__(self, like: PETSc.Vec) -> None:
         super().__init__(like)
-        self._buffer = np.empty(like.getLocalSize(), PETSc.ScalarType)
+        self._buffer = self.vector()
 
     def block(self, count: int) -> Block:
         like = self.scratch
-        rows = np.zeros((count, like.getLocalSize()), PETSc.ScalarType)
+        rows = np.zeros((count, self._local_size), PETSc.ScalarType)
         layout = like.getSizes(), like.getBlockSize(), like.comm
         vecs = [PETSc.Vec().createWithArray(row, *layout) for row in rows]
         for vec in vecs:
@@ -103,52 +114,48 @@ class ContiguousSpace(Space):
         return Block(vecs, rows)
 
     def dots(self, *pairs: tuple[PETSc.Vec, Block | PETSc.Vec]) -> list[Array]:
+        operands = [(w.array_r, b.rows if isinstance(b, Block) else b.array_r[None]) for w, b in pairs]
+        total = np.empty(sum([len(rows) for _, rows in operands]), PETSc.ScalarType)
+        parts, start = [], 0
         with _blas.Serial():
-            parts = [self._local_dots(w.array_r, b) for w, b in pairs]
-        count = sum(map(len, parts))
-        PETSc.Log.logFlops(2 * count * len(self._buffer))
-        if self._comm.size == 1 or not parts:
-            return parts
-        total = np.concatenate(parts)
-        self._comm.Allreduce(MPI.IN_PLACE, total)
-        _petsc.log_reduction()
-        start = 0
-        for part in parts:
-            part[:] = total[start : start + len(part)]
-            start += len(part)
+            for w, rows in operands:
+                parts.append(total[start : start + len(rows)])
+                start += len(rows)
+                if _petsc.COMPLEX:
+                    rows.dot(np.conjugate(w, out=self._buffer.array), parts[-1])
+                else:
+                    rows.dot(w, parts[-1])
+        if _petsc.COMPLEX:
+            np.conjugate(total, out=total)
+        PETSc.Log.logFlops(2 * start * self._local_size)
+        if self._is_parallel and start:
+            self._comm.Allreduce(MPI.IN_PLACE, total)
+            _petsc.log_reduction()
         return parts
 
-    def _local_dots(self, w: Array, other: Block | PETSc.Vec) -> Array:
-        if not isinstance(other, Block):
-            return np.array([np.vdot(other.array_r, w)])
-        assert other.rows is not None
-        if _petsc.COMPLEX:
-            return np.dot(other.rows, np.conjugate(w, out=self._buffer)).conj()
-        return np.dot(other.rows, w)
+    def combine(self, out: PETSc.Vec, *terms: Term) -> None:
+        if (others := self._multiply_longest(terms, out)) is None:
+            out.zeroEntries()
+        super().add(out, *(terms if others is None else others))
 
-    def combine(self, out: PETSc.Vec, *terms: tuple[Block, Array]) -> None:
-        longest, *others = sorted(terms, key=lambda term: -len(term[0]))
-        self._multiply(*longest, out.array)
-        for block, coefficients in others:
-            self.add(out, block, coefficients)
-
-    def add(self, out: PETSc.Vec, block: Block, coefficients: Array) -> None:
+    def add(self, out: PETSc.Vec, *terms: Term) -> None:
         # NumPy's product cannot accumulate, and the extra pass only pays on longer blocks.
-        if len(block) <= 3:
-            super().add(out, block, coefficients)
-            return
-        self._multiply(block, coefficients, self._buffer)
-        target = out.array
-        target += self._buffer
+        others = self._multiply_longest(terms, self._buffer, shortest=4)
+        super().add(out, *(terms if others is None else (*others, (self._buffer, 1))))
 
-    def _multiply(self, block: Block, coefficients: Array, out: Array) -> None:
-        assert block.rows is not None
+    def _multiply_longest(
+        self, terms: tuple[Term, ...], out: PETSc.Vec, shortest: int = 2
+    ) -> tuple[Term, ...] | None:
+        """out = B·c for the longest block. Returns the other terms, or None if none is long."""
+        lengths = [len(block.vecs) if isinstance(block, Block) else 1 for block, _ in terms]
+        if max(lengths) < shortest:
+            return None
+        index = lengths.index(max(lengths))
+        block, coefficients = terms[index]
         with _blas.Serial():
-            if len(block) == 1:
-                np.multiply(block.rows[0], coefficients[0], out=out)
-            else:
-                np.dot(coefficients.astype(out.dtype, copy=False), block.rows, out=out)
-        PETSc.Log.logFlops(2 * block.rows.size)
+            coefficients.astype(PETSc.ScalarType, copy=False).dot(block.rows, out.array)
+        PETSc.Log.logFlops(2 * lengths[index] * self._local_size)
+        return terms[:index] + terms[index + 1 :]
 
 
 def create_space(like: PETSc.Vec) -> Space:

@@ -93,7 +93,7 @@ class Window:
                 self.restart("dependent direction" if dependent else "error growth")
                 self.new_image.copy(self._space.scratch)
                 beta, remainder, inherited = beta[:0], length, 0.0
-            self._space.add(self.new_direction, self.P, -beta)
+            self._space.add(self.new_direction, (self.P, -beta))
             self._store(1 / remainder, (peak + inherited) / remainder)
         return True
 
@@ -107,7 +107,7 @@ class Window:
             squares.append(float(square.real))
             if not math.isfinite(squares[-1]):
                 return beta, math.nan, math.nan
-            space.add(v, V, -overlap)
+            space.add(v, (V, -overlap))
             beta += overlap
             left = squares[-1] - float(np.vdot(overlap, overlap).real)
             # Twice is enough, and once is when little has cancelled.
@@ -166,6 +166,6 @@ class Window:
         """With y = Vᴴ·residual, add Py to `step` and take Vy from `residual`. Returns ‖y‖."""
         with _EVENT:
             (y,) = self._space.dots((residual, self.V))
-            self._space.add(step, self.P, y)
-            self._space.add(residual, self.V, -y)
+            self._space.add(step, (self.P, y))
+            self._space.add(residual, (self.V, -y))
         return float(np.linalg.norm(y))

@@ -70,7 +70,7 @@ class Arnoldi:
         self._B = np.zeros((window.capacity, capacity), PETSc.ScalarType)
         self._weights = np.ones(capacity + 1)
         self._V = window.V[:0]
-        self._cg = ConjugateGradients(space, window, self._Q.vecs[:4])
+        self._cg = ConjugateGradients(space, window, self._Q, self._Z)
         self.symmetry = Symmetry(allow_cg=False)
         self.task = Task(0, 0.0, 0.0)
         #: The most products that the budget of evaluations allows.
@@ -154,7 +154,7 @@ class Arnoldi:
         # The least-squares residual is read off the left null vector of H.
         null_vector = np.zeros(self.capacity + 1, PETSc.ScalarType)
         null_vector[0] = reduction = 1.0
-        self._H[:] = 0
+        self._H[:] = square = 0.0
         for j in range(krylov_steps + len(slots)):
             first = symmetry.first_row(j) if j < krylov_steps else 0
             if j < krylov_steps:
@@ -175,10 +175,9 @@ class Arnoldi:
                 return start, j + 1
             symmetry.observe(j, self._H[: j + 2, j])
             if reduction > BREAKDOWN:
-                null_vector[j + 1] = -(null_vector[first : j + 1] @ h) / length
-                reduction = (
-                    np.abs(null_vector[: j + 2]) ** 2 @ (1 / self._weights[: j + 2])
-                ) ** -0.5
+                null_vector[j + 1] = newest = null_vector[first : j + 1].dot(h) / -length
+                square += abs(null_vector[j]) ** 2 / self._weights[j]
+                reduction = (square + abs(newest) ** 2) ** -0.5
             if is_done(j + 1, reduction * start):
                 return start, j + 1
         return start, krylov_steps + len(slots)
@@ -207,11 +206,10 @@ class Arnoldi:
         if new:
             self._weights[new - 1] = weight.real
         h = g / self._weights[first:new]
-        left = whole - float(np.vdot(c, c).real + np.vdot(g, h).real)
+        left = whole - float((c.conj().dot(c) + g.conj().dot(h)).real)
         if not careful and left > CANCELLATION * whole:
             return c, h, self._store(w, c, Q, h, math.sqrt(left), new)
-        space.add(w, V, -c)
-        space.add(w, Q, -h)
+        space.add(w, (V, -c), (Q, -h))
         c2, g2, (square,) = space.dots((w, V), (w, Q), (w, w))
         h2 = g2 / self._weights[first:new]
         left = float(square.real - np.vdot(c2, c2).real - np.vdot(g2, h2).real)
@@ -228,8 +226,7 @@ class Arnoldi:
         if length == 0:
             q.zeroEntries()
         else:
-            self._space.combine(q, (Q, h / -length), (self._V, c / -length))
-            q.axpy(1 / length, w)
+            self._space.combine(q, (self._V, c / -length), (Q, h / -length), (w, 1 / length))
         return length
 
     def _finish(self, x: PETSc.Vec, start: float, steps: int, slots: list[int]) -> None:
@@ -248,7 +245,7 @@ class Arnoldi:
         if self._slots:
             by_slot = np.zeros(self._window.size, PETSc.ScalarType)
             by_slot[self._slots] = gamma[krylov_steps:]
-            space.add(direction, self._window.P, by_slot)
+            space.add(direction, (self._window.P, by_slot))
         space.combine(
             image,
             (self._Q[: steps + 1], self._H[: steps + 1, :steps] @ gamma),

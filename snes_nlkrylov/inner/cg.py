@@ -1,8 +1,8 @@
 """The short recurrence for preconditioned symmetric problems: deflated conjugate gradients.
 
 The operator is J - V·E⁻¹·Vᴴ with E = PᴴV, which unlike (I - VVᴴ)J stays symmetric under a
-preconditioner. The recurrence is Chronopoulos and Gear's, with one reduction a step. It stores no
-basis, so a step costs little more than one of Newton-CG.
+preconditioner. The recurrence is Chronopoulos and Gear's, with one reduction a step. It is bound
+by memory traffic, so p is never formed: x is combined from the preconditioned residuals at the end.
 """
 
 from __future__ import annotations
@@ -17,15 +17,18 @@ from .._petsc import Array
 from ..space import Block, Space
 from ..window import Window
 
-#: How far from orthogonal two successive residuals may be before symmetry is in doubt.
+#: How far from orthogonal two successive residuals may be before symmetry is in doubt,
+#: and the steps from one such check to the next.
 DRIFT = 1e-2
+CHECK_INTERVAL = 4
 
 Operator = Callable[[PETSc.Vec, PETSc.Vec], None]
 
 
 class ConjugateGradients:
-    def __init__(self, space: Space, window: Window, vectors: list[PETSc.Vec]) -> None:
-        self._space, self._window, self._vectors = space, window, vectors
+    def __init__(self, space: Space, window: Window, Q: Block, Z: Block) -> None:
+        """Works in the vectors of the Arnoldi process."""
+        self._space, self._window, self._Q, self._Z = space, window, Q, Z
         #: False if the last solve found J or M not to be symmetric and definite.
         self.sound = True
 
@@ -50,42 +53,45 @@ class ConjugateGradients:
     ) -> int:
         """Leave p̂ in x and v̂ in the window. Returns the steps taken."""
         space, w, image = self._space, self._space.scratch, self._window.new_image
-        r, z, p, s = self._vectors
+        r, s = self._Q.vecs[:2]
         inverse = self._coarse_inverse(V)
         self.sound = inverse is not None
         if inverse is None:
             V, inverse = V[:0], np.zeros((0, 0))
-        x.zeroEntries()
         b.copy(r)
-        space.add(r, V, -inverse @ space.dots((b, self._window.P[: len(V)]))[0])
+        space.add(r, (V, -inverse @ space.dots((b, self._window.P[: len(V)]))[0]))
         r.copy(image)
-        # Jp = s + V·along, and Jx = r₀ - r + V·total.
+        s.zeroEntries()
+        # With p = Z·direction and x = Z·solution, Jp = scale·s + V·along and Jx = r₀ - r + V·total.
+        # Keeping the factor `scale` out of s saves a pass over it.
+        direction, solution = np.zeros((2, limit), PETSc.ScalarType)
         along, total = np.zeros((2, len(V)), PETSc.ScalarType)
-        alpha = gamma = 0.0
-        for step in range(limit):
+        alpha, gamma, scale, taken = 0.0, 0.0, 1.0, 0
+        for step, z in enumerate(self._Z.vecs[:limit]):
             precondition(r, z)
             multiply(z, w)
-            overlap, *sums = space.dots((z, V), (z, r), (w, z), (r, r), (z, s if step else r))
-            new_gamma, curvature, square, conjugacy = (float(d[0].real) for d in sums)
-            c = inverse @ overlap
+            checking = step % CHECK_INTERVAL == 1
+            overlap, *sums = space.dots((z, V), (z, r), (w, z), (r, r), *[(z, s)] * checking)
+            new_gamma, curvature, square, *conjugacy = [d.item().real for d in sums]
+            c = inverse.dot(overlap)
             beta = new_gamma / gamma if step else 0.0
-            curvature -= float(np.vdot(overlap, c).real) + (beta * new_gamma / alpha if step else 0)
+            curvature -= overlap.conj().dot(c).real.item() + (beta * new_gamma / alpha if step else 0)
             new_alpha = new_gamma / curvature if curvature else math.nan
-            drifted = step and not abs(alpha * conjugacy + new_gamma) <= DRIFT * abs(new_gamma)
-            if drifted or beta < 0 or not (new_alpha * (alpha or new_alpha) > 0):
+            drift = alpha * scale * conjugacy[0] / new_gamma + 1 if checking and new_gamma else 0
+            if not (abs(drift) <= DRIFT and beta >= 0 and new_alpha * (alpha or new_alpha) > 0):
                 self.sound = False
                 break
-            alpha, gamma = new_alpha, new_gamma
-            p.axpby(1.0, beta, z)
-            s.axpby(1.0, beta, w)
-            space.add(s, V, -c)
-            x.axpy(alpha, p)
-            r.axpy(-alpha, s)
+            alpha, gamma, scale, taken = new_alpha, new_gamma, scale * (beta or 1), step + 1
+            space.add(s, (V, c / -scale), (w, 1 / scale))
+            r.axpy(-alpha * scale, s)
+            direction *= beta
+            direction[step] = 1
+            solution += alpha * direction
             along = c + beta * along
             total += alpha * along
             # The norm is one step behind, so that it needs no reduction of its own.
-            if is_done(step + 1, math.sqrt(square)):
+            if is_done(taken, math.sqrt(square)):
                 break
-        image.axpy(-1.0, r)
-        space.add(image, V, total)
+        space.combine(x, (self._Z[:taken], solution[:taken]))
+        space.add(image, (V, total), (r, -1))
         return step + 1
