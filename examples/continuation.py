@@ -1,6 +1,6 @@
 """Bratu's lower branch, followed in λ from 0 to 6: each root is the start for the next.
 
-    mpiexec -n 2 python examples/continuation.py -n 128 -steps 24 -snes_nlkrylov_recycle
+mpiexec -n 2 python examples/continuation.py -n 128 -steps 24 -snes_nlkrylov_recycle
 """
 
 import sys

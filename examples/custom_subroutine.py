@@ -1,6 +1,6 @@
 """A method of one's own: the paper's subroutine SR is a few steps of BiCGStab.
 
-    mpiexec -n 2 python examples/custom_subroutine.py
+mpiexec -n 2 python examples/custom_subroutine.py
 """
 
 from bratu import Bratu

@@ -37,7 +37,8 @@ def solve(layout, options, cells=24):
     u_exact, v_exact = (formula(ufl.SpatialCoordinate(domain)) for formula in EXACT)
     forms = [
         (ufl.inner((1 + u**2) * ufl.grad(u), ufl.grad(p)) + 10 * ufl.inner(u_exact, p)) * ufl.dx,
-        (ufl.inner(ufl.grad(v), ufl.grad(q)) + ufl.inner(v**3 - v_exact**3 - u + u_exact, q)) * ufl.dx,
+        (ufl.inner(ufl.grad(v), ufl.grad(q)) + ufl.inner(v**3 - v_exact**3 - u + u_exact, q))
+        * ufl.dx,
     ]
     if layout == "plain":
         forms, fields, bcs = forms[0], u, bcs[:1]
@@ -50,7 +51,9 @@ def solve(layout, options, cells=24):
         petsc_options={"snes_rtol": 1e-12, "snes_error_if_not_converged": True, **options},
     )
     problem.solve()
-    values, exact = (np.concatenate([f.x.array for f in fs[: len(bcs)]]) for fs in ((u, v), targets))
+    values, exact = (
+        np.concatenate([f.x.array for f in fs[: len(bcs)]]) for fs in ((u, v), targets)
+    )
     return values, domain.comm.allreduce(np.abs(values - exact).max(), MPI.MAX)
 
 

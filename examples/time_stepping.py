@@ -50,7 +50,9 @@ if __name__ == "__main__":
     state = problem.integrate()
     evaluations, problem.evaluations = problem.evaluations, 0
     stepping = [f"-newton_{k} {v}" for k, v in options.getAll().items() if k.startswith("ts_")]
-    reference = problem.integrate(" ".join(["-newton_snes_mf -newton_snes_ksp_ew", *stepping]), "newton_")
+    reference = problem.integrate(
+        " ".join(["-newton_snes_mf -newton_snes_ksp_ew", *stepping]), "newton_"
+    )
     error = (state - reference).norm() / reference.norm()
     PETSc.Sys.Print(
         f"Fisher's equation, n = {problem.n}, {problem.comm.size} rank(s)\n"

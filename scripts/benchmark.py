@@ -18,7 +18,9 @@ def _bars(axes, title, figures):
     best = {name: evaluations.best_peer(by_solver) for name, by_solver in figures.items()}
     ratios = {name: found[1] for name, found in best.items() if found}
     colours = ["tab:blue" if ratio <= 1 else "tab:orange" for ratio in ratios.values()]
-    axes.bar_label(axes.barh(list(ratios), list(ratios.values()), color=colours), fmt="%.2f", padding=3)
+    axes.bar_label(
+        axes.barh(list(ratios), list(ratios.values()), color=colours), fmt="%.2f", padding=3
+    )
     axes.axvline(1, color="black", linewidth=1)
     axes.set(title=title, xlabel="default GCRO / best peer (lower is better)", xlim=(0, 1.6))
     axes.invert_yaxis()

@@ -12,7 +12,9 @@ from singular_2d import Singular2D
 
 import snes_nlkrylov
 
-COLOURS = dict(zip([*METHODS, "Orthomin", "Newton-Krylov", "Anderson"], (f"C{i}" for i in range(7))))
+COLOURS = dict(
+    zip([*METHODS, "Orthomin", "Newton-Krylov", "Anderson"], (f"C{i}" for i in range(7)))
+)
 
 
 def _panels(rows, columns, height=3.0):
@@ -42,11 +44,15 @@ def convergence(experiments):
             left.semilogy(norms, label=solver, linewidth=1.2, **style)
             right.semilogy(counts, norms, linewidth=1.2, **style)
         rows.append({"problem": name} | {solver: _counts(run) for solver, run in runs.items()})
-        nested = [run for solver, run in runs.items() if run.solved and solver[:3] in ("GMR", "LGM")]
+        nested = [
+            run for solver, run in runs.items() if run.solved and solver[:3] in ("GMR", "LGM")
+        ]
         limits = {"ylim": (experiment.rtol / 10, 100), "ylabel": "‖f‖/‖f₀‖", "title": name}
         longest = 2 * max(len(run.history) for run in nested)
         left.set(xlabel="iterations", xlim=(0, longest), **limits)
-        right.set(xlabel="evaluations", xlim=(0, 1.6 * max(r.evaluations for r in nested)), **limits)
+        right.set(
+            xlabel="evaluations", xlim=(0, 1.6 * max(r.evaluations for r in nested)), **limits
+        )
     _legend(figure, panels[0, 0], 5)
     return figure, rows
 
@@ -75,7 +81,9 @@ def bounds(experiments):
             {
                 "run": f"{name}: {method}",
                 "steps": len(records),
-                "with observed ≤ η + μ": sum(r.inexactness <= r.bound * (1 + 1e-12) for r in records),
+                "with observed ≤ η + μ": sum(
+                    r.inexactness <= r.bound * (1 + 1e-12) for r in records
+                ),
                 "with η + μ < 1": sum(r.bound < 1 for r in records),
             }
         )

@@ -9,9 +9,11 @@ from .inner import Task, WindowUse
 from .step import Accepted, Proposal
 from .window import Window
 
-FIRST_STEPS = 4
-FIRST_FORCING = 0.1
-TIGHTEST_FORCING, LOOSEST_FORCING = 1e-6, 0.5
+#: The inner steps to start from and fall back to; twice as many if an iteration costs an assembly.
+FEWEST_STEPS = 4
+TIGHTEST_FORCING, LOOSEST_FORCING = 1e-6, 0.1
+#: However near the outer tolerance is, an inner solve aims at this reduction.
+LEAST_AIM = 0.5
 #: Model errors below which the inner steps double, and above which they halve.
 TRUSTED, DISTRUSTED = 0.03, 0.5
 #: The part of the outer tolerance that an inner solve aims at.
@@ -63,16 +65,19 @@ class Fixed:
 class Adaptive(Fixed):
     """The default policy. It steers by the model error μ, which each step reveals for free."""
 
-    def __init__(self, window: Window, m: int, nested: bool, use: WindowUse) -> None:
+    def __init__(
+        self, window: Window, m: int, nested: bool, use: WindowUse, assembles: bool
+    ) -> None:
         super().__init__(window, m, nested, use)
-        self._steps = min(m, FIRST_STEPS) if nested else 1
-        self._forcing = FIRST_FORCING
+        self._fewest = FEWEST_STEPS * (2 if assembles else 1)
+        self._steps = min(m, self._fewest) if nested else 1
+        self._forcing = LOOSEST_FORCING
         self._full_effort = False
 
     def task(self, norm: float, target: float, linear: bool) -> Task:
         if self._full_effort:
             return Task(self._m, TIGHTEST_FORCING, norm, images_hold=linear, keep_basis=True)
-        enough = min(LOOSEST_FORCING, TOLERANCE_MARGIN * target / norm)
+        enough = min(LEAST_AIM, TOLERANCE_MARGIN * target / norm)
         return Task(self._steps, max(self._forcing, enough), norm, images_hold=linear)
 
     def try_harder(self) -> bool:
@@ -96,7 +101,7 @@ class Adaptive(Fixed):
         if accepted.backtracked:
             self.distrust("backtracking")
             self._resize(0.5)
-            self._forcing = FIRST_FORCING
+            self._forcing = LOOSEST_FORCING
             return
         if mu < TRUSTED:
             self._resize(2)
@@ -107,7 +112,7 @@ class Adaptive(Fixed):
         self._forcing = min(max(forcing, TIGHTEST_FORCING), LOOSEST_FORCING)
         stale = mu > STALE * eta
         # Under a strong preconditioner one more step is far cheaper than another set-up.
-        cheap_steps = mu < TRUSTED and proposal.inner_steps <= FIRST_STEPS
+        cheap_steps = mu < TRUSTED and proposal.inner_steps <= self._fewest
         self.keep_jacobian = not stale or cheap_steps
         if stale and proposal.inner_steps >= WORTH_REFRESHING:
             self.slots_to_refresh = self._window.slots_by_age()[-proposal.inner_steps :]
@@ -116,4 +121,4 @@ class Adaptive(Fixed):
 
     def _resize(self, factor: float) -> None:
         if self._nested:
-            self._steps = min(self._m, max(FIRST_STEPS, int(factor * self._steps)))
+            self._steps = min(self._m, max(self._fewest, int(factor * self._steps)))

@@ -55,9 +55,8 @@ class Iteration:
         settings = work.needs.settings
         paper = settings.preset == "paper"
         self._protocol = Protocol(system.snes)
-        self._control = (Fixed if paper else Adaptive)(
-            work.window, settings.m, method.nested, method.use
-        )
+        common = work.window, settings.m, method.nested, method.use
+        self._control = Fixed(*common) if paper else Adaptive(*common, system.assembles)
         search = PetscSearch if petsc_search else Armijo if paper else Backtracking
         self._search = search(system, work)
         bold = not (paper or petsc_search) and self._protocol.tests

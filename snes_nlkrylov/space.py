@@ -114,7 +114,9 @@ class ContiguousSpace(Space):
         return Block(vecs, rows)
 
     def dots(self, *pairs: tuple[PETSc.Vec, Block | PETSc.Vec]) -> list[Array]:
-        operands = [(w.array_r, b.rows if isinstance(b, Block) else b.array_r[None]) for w, b in pairs]
+        operands = [
+            (w.array_r, b.rows if isinstance(b, Block) else b.array_r[None]) for w, b in pairs
+        ]
         total = np.empty(sum([len(rows) for _, rows in operands]), PETSc.ScalarType)
         parts, start = [], 0
         with _blas.Serial():

@@ -86,6 +86,10 @@ class System:
         return self._right_npc or self.snes.getUpdate() is not None
 
     @property
+    def assembles(self) -> bool:
+        return self._has_callback and self.matrix.getType() not in ("mffd", *_SHELLS)
+
+    @property
     def jacobian_is_current(self) -> bool:
         """False while matrices from an earlier iterate are in use by our own choice."""
         return self._assembled_here or not self._may_lag

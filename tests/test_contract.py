@@ -236,7 +236,9 @@ def test_explicit_lag_decides_the_assemblies(lag):
             steps.append(snes.getIterationNumber())
             super()._assemble(snes, *arguments)
 
-    result = solve(Counted(17, 5.0, 0.0), f"-snes_lag_jacobian {lag} -snes_rtol 1e-9", "GCRO", "assembled")
+    result = solve(
+        Counted(17, 5.0, 0.0), f"-snes_lag_jacobian {lag} -snes_rtol 1e-9", "GCRO", "assembled"
+    )
     assert steps == (list(range(0, result.iterations, lag)) if lag > 0 else [0])
 
 
@@ -317,7 +319,9 @@ def test_varying_shell_preconditioner_set_in_code(jacobian, root):
 
 
 def test_preconditioner_set_in_code(root):
-    result = solve(bratu(), "", "GCRO", "assembled", lambda s: s.getKSP().getPC().setType("redundant"))
+    result = solve(
+        bratu(), "", "GCRO", "assembled", lambda s: s.getKSP().getPC().setType("redundant")
+    )
     assert_root(result, root)
     assert result.solver.statistics.inner_steps < 20
 
@@ -351,7 +355,6 @@ def test_pre_check_limits_the_step():
 
 
 def test_post_check_keeps_the_iterates_positive():
-
 
     path, problem = [], Dense(np.arctan, lambda x: np.diag(1 / (1 + x * x)), np.ones(4))
 
@@ -397,7 +400,9 @@ class Periodic(GridProblem):
 
     def __init__(self, n):
         super().__init__(n)
-        self.dm = PETSc.DMDA().create(sizes=(n, n), boundary_type=("periodic",) * 2, stencil_width=1)
+        self.dm = PETSc.DMDA().create(
+            sizes=(n, n), boundary_type=("periodic",) * 2, stencil_width=1
+        )
 
     def stencil(self, u, _):
         h, here = 1 / self.dm.getSizes()[0], shifted(u)
@@ -472,7 +477,7 @@ def test_application_with_live_state(method, jacobian, root):
             super().product(state, v, out)
 
         def _assemble(self, snes, x, J, P):
-            assert (J, P) == snes.getJacobian()[:2]
+            assert snes.getJacobian()[:2] == (J, P)
             self.assemble(state, J, P)
 
     class NeedsDM:

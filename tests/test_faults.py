@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from bratu import Bratu
 from hard_starts import SmallSystem
-from petsc4py import PETSc
 from support import (
     METHODS,
     NOT_FINITE,
@@ -193,10 +192,21 @@ def test_nan_or_inf_on_one_rank(method, value, after, where, jacobian):
             snes.getKSP().getPC().setPythonContext(Preconditioner())
 
     reasons = [Reason.DIVERGED_LINEAR_SOLVE] + [NOT_FINITE] * (where == "residual")
-    assert_fails_and_recovers(Spoilt(12), poison, reasons, prepare, method=method, jacobian=jacobian)
+    assert_fails_and_recovers(
+        Spoilt(12), poison, reasons, prepare, method=method, jacobian=jacobian
+    )
 
 
-@pytest.mark.parametrize("text", ["", "-pc_type bjacobi -sub_pc_type lu", "-pc_type asm", "-pc_type redundant", "-pc_type asm -snes_mf_operator"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "",
+        "-pc_type bjacobi -sub_pc_type lu",
+        "-pc_type asm",
+        "-pc_type redundant",
+        "-pc_type asm -snes_mf_operator",
+    ],
+)
 def test_failed_factorisation(text):
     broken = True
     problem, root = cubic(8)
@@ -297,13 +307,13 @@ def test_second_solve_repeats_the_first(method, preset, jacobian):
 
 @every_method
 @pytest.mark.parametrize(
-    "text", ["", PAPER, "-snes_rtol 1e-30", "-snes_linesearch_type l2", "-snes_nlkrylov_monitor"]
+    "text", ["", PAPER, "-snes_rtol 1e-30", "-snes_linesearch_type cp", "-snes_nlkrylov_monitor"]
 )
 def test_last_residual_call_is_at_the_returned_x(method, text):
     problem, calls = cubic()[0], []
     function = problem.function
     problem.function = lambda x: calls.append(x) or function(x)
-    result = solve(problem, text.replace("l2", "l2" if PETSc.Sys.getVersion() < (3, 24) else "secant"), method)
+    result = solve(problem, text, method)
     assert result.reason > 0
     np.testing.assert_array_equal(calls[-1], result.x)
 
@@ -345,7 +355,11 @@ def test_random_systems_settings_and_nans(seed):
     n, pick = int(generator.integers(1, 14)), generator.choice
     A, B = generator.normal(size=(2, n, n))
     A += pick([0, 3]) * np.eye(n)
-    b, scale, rate = generator.normal(size=n), 10.0 ** generator.integers(-6, 7), pick([0, 0.02, 0.2])
+    b, scale, rate = (
+        generator.normal(size=n),
+        10.0 ** generator.integers(-6, 7),
+        pick([0, 0.02, 0.2]),
+    )
 
     def function(x):
         return scale * (A @ x + np.sin(B @ x) + x**3 / 10 - b)
@@ -381,9 +395,8 @@ KNOWN_FAILURES = {("freudenstein_roth", 1)}
 CHAOTIC = {("trigonometric", 10), ("trigonometric", 100)}
 
 
+@pytest.mark.slow
 def test_more_hard_starts_are_solved_than_by_any_peer():
-    if WORLD.size > 1:
-        pytest.skip("the survey runs on one rank")
     failed, false_successes = hard_starts.survey("GCRO")
     assert not false_successes
     assert set(failed) - CHAOTIC == KNOWN_FAILURES
@@ -396,6 +409,8 @@ def test_more_hard_starts_are_solved_than_by_any_peer():
 )
 def test_hard_starts_on_all_ranks(name, factor):
     function, x0 = hard_starts.SYSTEMS[name]
-    result = solve(SmallSystem(function, factor * np.array(x0, float)), "-snes_rtol 0 -snes_atol 1e-10")
+    result = solve(
+        SmallSystem(function, factor * np.array(x0, float)), "-snes_rtol 0 -snes_atol 1e-10"
+    )
     assert result.reason > 0
     assert np.linalg.norm(function(result.x)) <= 1e-8

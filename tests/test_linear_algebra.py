@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from bratu import Bratu
+from common import small_residual
 from petsc4py import PETSc
 from support import METHODS, NESTED, Dense, assert_root, cubic, keep, linear, paper, solve
 
@@ -104,7 +105,7 @@ def notes_of(problem, text="", jacobian="differences", prepare=None, method="GMR
     solver = getattr(snes_nlkrylov, method)(monitor=records.append)
     result = solve(problem, f"-snes_rtol 1e-10 {text}", solver, jacobian, prepare)
     assert result.reason > 0
-    assert problem.check(result.vec)[0] if hasattr(problem, "check") else True
+    assert small_residual(problem, result.vec, 1e-10)[0]
     return ["short recurrence" in record.notes for record in records], result
 
 

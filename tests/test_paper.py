@@ -23,13 +23,14 @@ pytestmark = pytest.mark.mpi
 COUNTS = {
     "bratu": (Bratu, 20, 10, 1e-14, [(468, 937), (20, 421), (14, 295), (18, 559)]),
     "bratu 6": (partial(Bratu, 128, 6), 20, 50, 1e-14, [100, (28, 592), (48, 1031), (12, 854)]),
-    "h 0.99": (HEquation, 4, 10, 1e-12, [(12, 25), (6, 31), (20, 105), (6, 91)]),
-    "h 1": (partial(HEquation, omega=1), 4, 10, 1e-12, [100, (20, 101), 100, (20, 301)]),
+    "h 0.99": (partial(HEquation, 10_000), 4, 10, 1e-12, [(12, 25), (6, 31), (20, 105), (6, 91)]),
+    "h 1": (partial(HEquation, 10_000, 1), 4, 10, 1e-12, [100, (20, 101), 100, (20, 301)]),
     "riccati": (Riccati, 8, 6, 1e-15, [(35, 71), (6, 55), (14, 127), (6, 91)]),
     "delay": (DelayEigenproblem, 30, 20, 1e-11, [60, (14, 435), (18, 559), (12, 613)]),
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("name", COUNTS)
 def test_counts_with_exact_products(name, method):
@@ -61,7 +62,9 @@ def test_bratu_has_no_root_beyond_the_fold():
     assert result.iterations < 300
 
 
-@pytest.mark.parametrize(("n", "omega", "error"), [(7, 0.5, 1e-11), (1000, 0.99, 1e-10), (10_000, 1, 1e-5)])
+@pytest.mark.parametrize(
+    ("n", "omega", "error"), [(7, 0.5, 1e-11), (1000, 0.99, 1e-10), (10_000, 1, 1e-5)]
+)
 def test_h_equation_mean(n, omega, error):
     result = solve(HEquation(n, omega))
     assert result.reason > 0
@@ -145,6 +148,7 @@ def test_variants_reach_a_true_root(method, update, preset, jacobian):
     assert true_reduction(problem, result) <= 1e-11
 
 
+@pytest.mark.slow
 def test_adaptive_gcr_saves_evaluations():
     plain, adaptive = (
         solve(Bratu(), f"{paper(1, 10)} -snes_nlkrylov_update {update}", "GCR", "exact")

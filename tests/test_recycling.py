@@ -23,11 +23,13 @@ def saving(problem, run, text=""):
     return 1 - problem.evaluations / without
 
 
+@pytest.mark.slow
 def test_time_stepping():
     problem = Fisher(64)
     assert saving(problem, problem.integrate) >= 0.3
 
 
+@pytest.mark.slow
 def test_continuation():
     problem = Bratu(64, x0=0)
     assert saving(problem, lambda text: follow_branch(problem, 12, text)) >= 0.3
@@ -63,7 +65,10 @@ def test_unrelated_and_failing_problems_in_between():
         other, root = cubic(20, seed)
         problem.function = other.function if seed % 4 else lambda x: x * x + 1
         result = solve_with(snes, problem)
-        assert_root(result, root) if seed % 4 else np.testing.assert_array_less(result.reason, 0)
+        if seed % 4:
+            assert_root(result, root)
+        else:
+            assert result.reason < 0
 
 
 def test_repeated_problem_is_solved_by_the_recycled_step():

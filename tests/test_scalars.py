@@ -46,7 +46,10 @@ def test_root(method, jacobian, text, hermitian, contiguous, monkeypatch):
 
 def test_gcro_minimises_over_the_whole_krylov_space():
     generator, n = np.random.default_rng(1), 30
-    A, b = draw(generator, n, n) / n**0.5 + 2 * np.eye(n, dtype=PETSc.ScalarType), draw(generator, n)
+    A, b = (
+        draw(generator, n, n) / n**0.5 + 2 * np.eye(n, dtype=PETSc.ScalarType),
+        draw(generator, n),
+    )
     result = solve(linear(A, b), f"{paper(4, 4)} -snes_max_it 1", "GCRO", "exact")
     images = np.column_stack([np.linalg.matrix_power(A, j) @ b for j in range(1, 5)])
     best = np.linalg.norm(b - images @ np.linalg.lstsq(images, b, rcond=None)[0])

@@ -66,7 +66,9 @@ def test_option_beats_keyword(text, steps):
 
 
 def test_options_reference_matches_the_table():
-    rows = re.findall(r"^\| `-snes_nlkrylov_(\w+)` \|(.*)\|$", (ROOT / "docs/options.md").read_text(), re.M)
+    rows = re.findall(
+        r"^\| `-snes_nlkrylov_(\w+)` \|(.*)\|$", (ROOT / "docs/options.md").read_text(), re.M
+    )
     presets = [Settings.resolve({"preset": preset}) for preset in ("default", "paper")]
     assert {name: [cell.strip() for cell in cells.split("|")] for name, cells in rows} == {
         name: [setting.takes, *(preset.text(name) for preset in presets), setting.meaning]

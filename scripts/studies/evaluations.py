@@ -15,6 +15,8 @@ from .report import interleave, progress, spread
 from .solving import ours, solve, solve_by_scipy
 
 RTOL, BUDGET = 1e-10, 6000
+#: A peer is cut off at this many times the evaluations of GCRO.
+PATIENCE = 10
 
 #: Each problem, and whether its Jacobian is symmetric.
 PROBLEMS = {
@@ -32,30 +34,38 @@ PROBLEMS = {
 QUICK = {"Bratu": (partial(Bratu, 16), True), "Burgers": (partial(Burgers, 16), False)}
 
 
-def _compare(name, problem, symmetric, repeats):
-    solvers = {"GCRO": partial(solve, problem, ours(), RTOL, BUDGET)}
-    for peer, text in peers(symmetric).items():
-        text += " -snes_mf" * ("newton" in text)
-        solvers[peer] = partial(solve, problem, text, RTOL, BUDGET)
-    solvers["SciPy newton_krylov"] = partial(solve_by_scipy, problem, RTOL, BUDGET)
-    runs = {}
-    for solver, run in solvers.items():
+def _compare(name, create, symmetric, repeats):
+    texts = {
+        peer: text + " -snes_mf" * ("newton" in text) for peer, text in peers(symmetric).items()
+    }
+    texts, budget = {"GCRO": ours(), **texts, "SciPy newton_krylov": None}, BUDGET
+    shared, runs = create(), {}
+
+    def run(solver):
+        # A DM remembers the Jacobian callback of the last SNES that used it.
+        problem, text = create() if shared.dm else shared, texts[solver]
+        return solve(problem, text, RTOL, budget) if text else solve_by_scipy(problem, RTOL, budget)
+
+    def seconds(solver):
+        if not (again := run(solver)).solved:
+            raise SystemExit(f"{solver} did not solve {name}")
+        return again.seconds
+
+    for solver in texts:
         progress(f"{name}: {solver}")
-        runs[solver] = run()
-    if not runs["GCRO"].solved:
-        raise SystemExit(f"GCRO did not solve {name}")
+        runs[solver] = run(solver)
+        budget = PATIENCE * runs["GCRO"].evaluations
     solved = [solver for solver, run in runs.items() if run.solved and solver != "GCRO"]
     finalists = ["GCRO", *sorted(solved, key=lambda solver: runs[solver].seconds)[:3]]
-    timers = {solver: lambda solver=solver: solvers[solver]().seconds for solver in finalists}
     return {
         "evaluations": {s: run.evaluations if run.solved else None for s, run in runs.items()},
-        "seconds": interleave(timers, repeats),
+        "seconds": interleave({solver: partial(seconds, solver) for solver in finalists}, repeats),
     }
 
 
 def measure(quick):
     return {
-        name: _compare(name, create(), symmetric, 1 if quick else 5)
+        name: _compare(name, create, symmetric, 1 if quick else 5)
         for name, (create, symmetric) in (QUICK if quick else PROBLEMS).items()
     }
 
@@ -78,10 +88,14 @@ def rows(results):
             {
                 "problem": name,
                 "GCRO": counts["GCRO"],
-                "fewest of a peer": f"{counts[fewest[0]]}, {fewest[0]}" if fewest else "none solves it",
+                "fewest of a peer": f"{counts[fewest[0]]}, {fewest[0]}"
+                if fewest
+                else "none solves it",
                 "ratio": f"{fewest[1]:.2f}" if fewest else "",
                 "GCRO, s": spread(seconds["GCRO"], 3),
-                "fastest peer, s": f"{spread(seconds[fastest[0]], 3)}, {fastest[0]}" if fewest else "",
+                "fastest peer, s": f"{spread(seconds[fastest[0]], 3)}, {fastest[0]}"
+                if fewest
+                else "",
                 "time ratio": f"{fastest[1]:.2f}" if fewest else "",
             }
         )

@@ -61,13 +61,19 @@ _H = Experiment(HEquation, 4, 10, 1e-2, 1e-12, 30, (10, 1), _GMRES)
 _KOHN_SHAM = Experiment(KohnSham, 20, 10, 1e-3, 1.8e-11, 50, (10, 0.1), _GMRES)
 
 EXPERIMENTS = {
-    "Lennard-Jones": Experiment(LennardJones, 5, 2, 1e-3, 1e-14, 250, (10, 3e-4), "minres -ksp_max_it 40"),
+    "Lennard-Jones": Experiment(
+        LennardJones, 5, 2, 1e-3, 1e-14, 250, (10, 3e-4), "minres -ksp_max_it 40"
+    ),
     "H-equation, ω = 0.99": _H,
-    "H-equation, ω = 1": replace(_H, create=partial(HEquation, omega=1), iterations=100, budget=1000),
+    "H-equation, ω = 1": replace(
+        _H, create=partial(HEquation, omega=1), iterations=100, budget=1000
+    ),
     "Bratu, λ = 0.5": _BRATU,
     "Bratu, λ = 6": replace(_BRATU, create=partial(Bratu, 128, 6), k=50, iterations=100),
     "Riccati": Experiment(Riccati, 8, 6, 1e-4, 1e-15, 60, (12, 0.1), _GMRES),
-    "Delay eigenproblem": Experiment(DelayEigenproblem, 30, 20, 5e-3, 1e-11, 60, (30, 6e-4), _GMRES),
+    "Delay eigenproblem": Experiment(
+        DelayEigenproblem, 30, 20, 5e-3, 1e-11, 60, (30, 6e-4), _GMRES
+    ),
     "Kohn-Sham, orthonormal": _KOHN_SHAM,
     "Kohn-Sham, fixed": replace(_KOHN_SHAM, create=partial(KohnSham, normalisation="fixed")),
 }

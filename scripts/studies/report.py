@@ -11,7 +11,9 @@ _BEGAN = time.monotonic()
 
 def command_line(description, parts):
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("parts", nargs="*", metavar="part", help=f"of {', '.join(parts)}; default all")
+    parser.add_argument(
+        "parts", nargs="*", metavar="part", help=f"of {', '.join(parts)}; default all"
+    )
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")
     parser.add_argument("--output", type=Path, default=Path("results"), help="default results/")
     arguments = parser.parse_args()

@@ -49,7 +49,8 @@ def rows(results):
                 "ms per product": f"{1e3 * seconds:.2f}",
                 "ns per product and unknown": f"{1e9 * seconds / n:.0f}",
                 "overhead's share": f"{base['seconds per product'] / seconds:.1%}",
-                "reductions per product": f"{result['reductions per product']:.2f}" * (result["ranks"] > 1),
+                "reductions per product": f"{result['reductions per product']:.2f}"
+                * (result["ranks"] > 1),
                 "work vectors": result["work vectors"],
                 "peak MB": f"{result['bytes'] / 1e6:.0f}",
                 "growth in vectors": f"{in_vectors:.0f}" * (n > 5e4),

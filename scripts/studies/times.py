@@ -36,7 +36,9 @@ def _compare(regime, program, problem, linear, repeats):
     def checked(solver):
         text = f"{problem} {linear} {LIMITS} {solvers[solver]}"
         log, root = tutorials.run_for_root(program, text, time_out)
-        right = root is not None and np.abs(root - reference).max() <= 1e-4 * np.abs(reference).max()
+        right = (
+            root is not None and np.abs(root - reference).max() <= 1e-4 * np.abs(reference).max()
+        )
         return log if right else None
 
     for solver in solvers:
@@ -51,7 +53,9 @@ def _compare(regime, program, problem, linear, repeats):
     progress(f"{regime}: timing {', '.join(finalists)}")
     timers = {solver: lambda solver=solver: checked(solver).seconds() for solver in finalists}
     return {
-        "first run": {solver: logs[solver].seconds() if solver in logs else None for solver in solvers},
+        "first run": {
+            solver: logs[solver].seconds() if solver in logs else None for solver in solvers
+        },
         "seconds": interleave(timers, repeats),
         "work": {solver: _work(logs[solver], linear) for solver in finalists},
     }

@@ -25,7 +25,9 @@ def build(name):
         raise SystemExit("this part needs PETSc's headers and tutorials, and this PETSc has none")
     flags = subprocess.check_output(["pkg-config", "--cflags", "--libs", package], text=True)
     rpath = f"-Wl,-rpath,{package.parents[1]}"
-    subprocess.run(["mpicc", "-O2", source, "-o", program, *flags.split(), rpath, "-lm"], check=True)
+    subprocess.run(
+        ["mpicc", "-O2", source, "-o", program, *flags.split(), rpath, "-lm"], check=True
+    )
     return program
 
 
@@ -40,7 +42,11 @@ class Log:
     def _event(self, name, column):
         row = re.search(rf"^{name} .*", self.text, re.M)
         # Wide numbers run into the next column.
-        return float(re.findall(r"\d+\.\d+e[-+]\d\d|[\d.]+", row[0][len(name) :])[column]) if row else 0
+        return (
+            float(re.findall(r"\d+\.\d+e[-+]\d\d|[\d.]+", row[0][len(name) :])[column])
+            if row
+            else 0
+        )
 
     def count(self, event):
         return int(self._event(event, 0))

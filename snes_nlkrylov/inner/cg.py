@@ -75,7 +75,9 @@ class ConjugateGradients:
             new_gamma, curvature, square, *conjugacy = [d.item().real for d in sums]
             c = inverse.dot(overlap)
             beta = new_gamma / gamma if step else 0.0
-            curvature -= overlap.conj().dot(c).real.item() + (beta * new_gamma / alpha if step else 0)
+            curvature -= overlap.conj().dot(c).real.item() + (
+                beta * new_gamma / alpha if step else 0
+            )
             new_alpha = new_gamma / curvature if curvature else math.nan
             drift = alpha * scale * conjugacy[0] / new_gamma + 1 if checking and new_gamma else 0
             if not (abs(drift) <= DRIFT and beta >= 0 and new_alpha * (alpha or new_alpha) > 0):

@@ -15,7 +15,9 @@ def figure(output, name):
 
 
 def test_bratu_on_8_ranks():
-    assert figure(python(8, "examples/bratu.py"), "max u") == pytest.approx(0.0378855998710, abs=1e-12)
+    assert figure(python(8, "examples/bratu.py"), "max u") == pytest.approx(
+        0.0378855998710, abs=1e-12
+    )
 
 
 def test_h_equation_on_8_ranks():
@@ -108,7 +110,13 @@ def test_monitors_view_log_and_citation():
     assert output.count("SNES Function norm") == iterations + 1
     assert output.count("nlKrylov inner") == output.count("  0 KSP Residual norm") == iterations
     assert f"converged due to CONVERGED_FNORM_RELATIVE iterations {iterations}" in output
-    for words in "snes_nlkrylov.GCRO", "m=7", "NLKrylovInner", "NLKrylovOrthog", "A Unified Framework":
+    for words in (
+        "snes_nlkrylov.GCRO",
+        "m=7",
+        "NLKrylovInner",
+        "NLKrylovOrthog",
+        "A Unified Framework",
+    ):
         assert words in output
 
 

@@ -25,6 +25,8 @@ def test_benchmark(tmp_path):
 
 def test_reproduction(tmp_path):
     run("reproduce.py", tmp_path)
-    assert "| H-equation, ω = 0.99 | 12 / 25 | 6 / 31 |" in (tmp_path / "reproduction.md").read_text()
+    assert (
+        "| H-equation, ω = 0.99 | 12 / 25 | 6 / 31 |" in (tmp_path / "reproduction.md").read_text()
+    )
     figures = {path.stem for path in tmp_path.glob("*.png")}
     assert figures == {"convergence", "bounds", "sensitivity", "singular"}
