@@ -128,7 +128,7 @@ def writable(array: Array) -> Array:
     if array.flags.writeable or not array.size:
         return array if array.size else array.copy()
     memory = (ctypes.c_char * array.nbytes).from_address(array.ctypes.data)
-    return np.frombuffer(memory, array.dtype)
+    return np.frombuffer(memoryview(memory), array.dtype)
 
 
 def read_locks(vec: PETSc.Vec) -> int:

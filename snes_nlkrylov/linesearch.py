@@ -1,4 +1,4 @@
-"""Line searches along x - α·d: the paper's, the default one, and PETSc's where the user chose it."""
+"""Line searches along x - α·d: the paper's, the default one, and PETSc's if the user chose it."""
 
 from __future__ import annotations
 

@@ -19,7 +19,7 @@ class Ending(Enum):
     EXACT_ROOT = Reason.CONVERGED_FNORM_ABS, "the residual is exactly zero"
     BELOW_ROUNDING = (
         Reason.DIVERGED_LINE_SEARCH,
-        "the tolerance is below the residual's rounding errors; loosen it, or set -snes_stol above 0",
+        "the tolerance is below the rounding errors in f; loosen it, or set -snes_stol above 0",
     )
     OUTSIDE_DOMAIN = (
         Reason.DIVERGED_FUNCTION_DOMAIN,
@@ -57,7 +57,7 @@ class Ending(Enum):
     )
     OUT_OF_ITERATIONS = (
         Reason.DIVERGED_MAX_IT,
-        "the iterations are used up; raise -snes_max_it, since a step here is cheaper than Newton's",
+        "the iterations are used up; raise -snes_max_it, as a step here is cheaper than Newton's",
     )
     BLEW_UP = (
         Reason.DIVERGED_DTOL,

@@ -90,7 +90,7 @@ class Space:
             out.maxpy(np.array(coefficients, PETSc.ScalarType), vecs)
 
     def reflect(self, block: Block, normal: Array, spare: PETSc.Vec) -> None:
-        """B = B·(I - 2·normal·normalᴴ), in place. Neither PETSc nor NumPy has this rank-1 update."""
+        """B = B·(I - 2·normal·normalᴴ), in place. Neither PETSc nor NumPy has such an update."""
         self.combine(spare, (block, normal))
         for vec, coefficient in zip(block.vecs, -2 * normal.conj()):
             vec.axpy(coefficient, spare)
@@ -114,7 +114,7 @@ class ContiguousSpace(Space):
         return Block(vecs, rows)
 
     def dots(self, *pairs: tuple[PETSc.Vec, Block | PETSc.Vec]) -> list[Array]:
-        operands = [
+        operands: list[tuple[Array, Any]] = [
             (w.array_r, b.rows if isinstance(b, Block) else b.array_r[None]) for w, b in pairs
         ]
         total = np.empty(sum([len(rows) for _, rows in operands]), PETSc.ScalarType)

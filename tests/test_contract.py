@@ -419,7 +419,7 @@ def test_smoother_and_coarse_solver_of_fas():
 
 @pytest.mark.parametrize("kind", ["beuler", "bdf", "cn", "arkimex -ts_arkimex_fully_implicit"])
 def test_implicit_time_stepping(kind):
-    problem, text = Fisher(16), f"-ts_type {kind} -ts_adapt_type none -snes_mf"
+    problem, text = Fisher(16), f"-ts_type {kind} -ts_adapt_type none -ts_max_time 0.2 -snes_mf"
     ours, newton = (problem.gather(problem.integrate(f"{text} {t}")) for t in (flags(), ""))
     np.testing.assert_allclose(ours, newton, atol=1e-6)
 
@@ -431,7 +431,8 @@ def test_ts_retries_a_step_that_failed():
     ts, u = keep(PETSc.TS().create()), PETSc.Vec().createMPI(8)
     u.set(1)
     ts.setIFunction(residual, u.duplicate())
-    text = "-ts_type cn -ts_dt 0.4 -ts_max_time 1 -ts_max_snes_failures 5 -ts_exact_final_time matchstep"
+    text = "-ts_type cn -ts_dt 0.4 -ts_max_time 1 -ts_exact_final_time matchstep"
+    text += " -ts_max_snes_failures 5"
     with options(f"{flags()} {text}"):
         ts.setFromOptions()
     ts.solve(u)

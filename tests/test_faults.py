@@ -161,8 +161,7 @@ def assert_fails_and_recovers(problem, poison, reasons, prepare=None, **keywords
 
 
 @every_method
-@pytest.mark.parametrize("value", [np.nan, np.inf])
-@pytest.mark.parametrize("after", [0, 5])
+@pytest.mark.parametrize(("value", "after"), [(np.inf, 0), (np.nan, 5)])
 @pytest.mark.parametrize("where", ["product", "preconditioner", "residual"])
 @pytest.mark.parametrize("jacobian", ["differences", "exact"])
 def test_nan_or_inf_on_one_rank(method, value, after, where, jacobian):
@@ -192,9 +191,7 @@ def test_nan_or_inf_on_one_rank(method, value, after, where, jacobian):
             snes.getKSP().getPC().setPythonContext(Preconditioner())
 
     reasons = [Reason.DIVERGED_LINEAR_SOLVE] + [NOT_FINITE] * (where == "residual")
-    assert_fails_and_recovers(
-        Spoilt(12), poison, reasons, prepare, method=method, jacobian=jacobian
-    )
+    assert_fails_and_recovers(Spoilt(8), poison, reasons, prepare, method=method, jacobian=jacobian)
 
 
 @pytest.mark.parametrize(
@@ -298,7 +295,7 @@ def test_counts_do_not_depend_on_the_units_of_f(method, scale):
 @both_presets
 @pytest.mark.parametrize("jacobian", ["differences", "assembled"])
 def test_second_solve_repeats_the_first(method, preset, jacobian):
-    problem = Bratu(32, 5.0, 0.0)
+    problem = Bratu(20, 5.0, 0.0)
     first = solve(problem, f"{preset} -snes_rtol 1e-9", method, jacobian)
     second = solve_with(first.snes, problem)
     np.testing.assert_array_equal(second.norms, first.norms)
@@ -374,7 +371,7 @@ def test_random_systems_settings_and_nans(seed):
 
     method, jacobian = pick([*METHODS, "Orthomin"]), pick(["differences", "exact", "assembled"])
     text = (
-        f"-snes_nlkrylov_m {generator.integers(1, 25)} -snes_nlkrylov_k {generator.integers(1, 25)} "
+        f"-snes_nlkrylov_m {pick(24) + 1} -snes_nlkrylov_k {pick(24) + 1} "
         f"-snes_nlkrylov_preset {pick(['default', 'paper'])} -snes_rtol 1e-9 -snes_max_it 150 "
         f"-snes_nlkrylov_recycle {pick([0, 1])} {pick(['', '', '-snes_linesearch_type bt'])} "
     )

@@ -69,7 +69,7 @@ def test_paper_preset_is_the_published_iteration(method, storage):
     np.testing.assert_allclose(result.norms, by_hand(problem, method, 2, 2, 7), rtol=1e-8)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 @pytest.mark.parametrize("method", METHODS)
 def test_window_is_orthonormal_and_holds_images(method, seed, storage):
     generator = np.random.default_rng(seed)

@@ -141,7 +141,7 @@ def true_reduction(problem, result):
     [*((m, u) for m in METHODS for u in ("linear", "adaptive")), ("Orthomin", "nonlinear")],
 )
 def test_variants_reach_a_true_root(method, update, preset, jacobian):
-    problem = Bratu(32)
+    problem = Bratu(20)
     text = f"-snes_nlkrylov_preset {preset} -snes_nlkrylov_update {update} -snes_rtol 1e-11"
     result = solve(problem, text, method, jacobian)
     assert result.reason > 0

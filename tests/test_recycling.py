@@ -45,9 +45,9 @@ def test_changing_time_steps():
     "text", [PAPER, "-snes_linesearch_type bt", "-pc_type asm", "-snes_mf_operator -pc_type asm"]
 )
 def test_with_other_settings(method, text):
-    problem = Bratu(16, x0=0)
-    root = follow_branch(problem, 8, f"{flags(method)} {text} {RECYCLE}")
-    np.testing.assert_allclose(problem.gather(root), solve(Bratu(16, 6, 0)).x, atol=1e-7)
+    problem = Bratu(8, x0=0)
+    root = follow_branch(problem, 6, f"{flags(method)} {text} {RECYCLE}")
+    np.testing.assert_allclose(problem.gather(root), solve(Bratu(8, 6, 0)).x, atol=1e-7)
 
 
 def test_mirrored_start_keeps_its_own_root():

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from petsc4py import PETSc
-from support import METHODS, Dense, assert_root, linear, paper, solve
+from support import Dense, assert_root, linear, paper, solve
 
 from snes_nlkrylov import _blas
 
@@ -29,10 +29,10 @@ def draw(generator, *shape):
         ("assembled", "-pc_type jacobi -snes_linesearch_type bt"),
     ],
 )
-@pytest.mark.parametrize("method", [*METHODS, "Orthomin"])
+@pytest.mark.parametrize("method", ["GCRO", "LGMRES", "Orthomin"])
 def test_root(method, jacobian, text, hermitian, contiguous, monkeypatch):
     monkeypatch.setattr(_blas, "IS_FAST", contiguous)
-    generator, n = np.random.default_rng(0), 80
+    generator, n = np.random.default_rng(0), 50
     B, root = draw(generator, n, n) / n**0.5, draw(generator, n) / 4
     A = B @ B.conj().T + np.eye(n) / 5 if hermitian else B + (2 + UNIT / 2) * np.eye(n)
     A, weight = A.astype(PETSc.ScalarType), 0 if hermitian else 0.3

@@ -43,7 +43,8 @@ class Experiment:
             "Orthomin": f"{ours('Orthomin')} {paper}",
             "Newton-Krylov": f"-snes_type newtonls -pc_type none -ksp_type {self.krylov} {FORCING} "
             "-snes_max_linear_solve_fail 10000",
-            "Anderson": f"-snes_type anderson -snes_anderson_m {window} -snes_anderson_beta {damping}",
+            "Anderson": f"-snes_type anderson -snes_anderson_m {window} "
+            f"-snes_anderson_beta {damping}",
             "default GCRO": ours(),
         }
 

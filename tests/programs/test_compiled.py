@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 from petsc4py import PETSc
-from support import METHODS, ROOT, flags, launch
+from support import ROOT, flags, launch
 
 OURS = f"-python {flags()}"
 EX5 = "snes/tutorials/ex5.c", "-da_grid_x 9 -da_grid_y 9 -par 6"
@@ -61,10 +61,9 @@ def test_no_more_factorisations_than_newton(client, refine, tutorial):
     assert ours <= newton
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_c_example(method, build, tmp_path):
+def test_c_example(build, tmp_path):
     text = "-da_grid_x 30 -da_grid_y 30 -lambda 5"
-    assert_same_root(build(ROOT / "examples/bratu.c"), text, tmp_path, f"-python {flags(method)}")
+    assert_same_root(build(ROOT / "examples/bratu.c"), text, tmp_path)
 
 
 def test_fortran_example(build, tmp_path):

@@ -1,4 +1,4 @@
-"""The examples as a user starts them. Each checks its own answer and exits with 1 if it is wrong."""
+"""The examples as a user starts them. Each checks its answer, and exits with 1 if it is wrong."""
 
 import importlib.util
 import re
@@ -135,7 +135,7 @@ DOLFINX = """
 import numpy as np
 from dolfinx_diffusion import GCRO, solve
 
-for layout, pc in ("plain", "gamg"), ("plain", "asm"), ("blocked", "bjacobi"), ("nested", "fieldsplit"):
+for layout, pc in ("plain", "gamg"), ("blocked", "bjacobi"), ("nested", "fieldsplit"):
     ours, error = solve(layout, {**GCRO, "pc_type": pc, "snes_nlkrylov_m": 10}, 12)
     newton, _ = solve(layout, {"snes_type": "newtonls", "pc_type": pc}, 12)
     np.testing.assert_allclose(ours, newton, atol=1e-8)

@@ -1,4 +1,4 @@
-"""The package installed outside the checkout, with nothing but what the installation check prints."""
+"""The package installed outside the checkout, and used as the installation check advises."""
 
 import os
 import re

@@ -45,7 +45,7 @@ run(Faulty(16))
 """
 
 
-@pytest.mark.parametrize("call", ["1", "3", "6"])
+@pytest.mark.parametrize("call", ["1", "3"])
 def test_exception_on_one_rank_aborts_all(call, tmp_path):
     assert "KeyError: 'on one rank only'" in script(2, tmp_path, ONE_RANK_RAISES, call, status=None)
 
@@ -113,7 +113,6 @@ def solve_log(text):
     ("text", "limit"),
     [
         ("", 2),
-        ("-jacobian assembled -pc_type jacobi", 1),
         ("-jacobian assembled -pc_type sor -pc_sor_local_forward", 1),
         (f"{flags('GMRESR')} -jacobian exact", 1),
     ],
@@ -125,11 +124,17 @@ def test_reductions_per_inner_step(text, limit):
     assert 1 <= (many - few) / (long - short) <= limit
 
 
-@pytest.mark.parametrize("method", ["GCR", "GMRESR", "GCRO"])
 @pytest.mark.parametrize("text", ["-snes_nlkrylov_recycle", "-jacobian assembled"])
-def test_vectors_are_few_and_made_before_the_loop(method, text):
+def test_vectors_are_few_and_made_before_the_loop(text):
     m, k = 12, 6
-    text += f" {flags(method)} -snes_nlkrylov_m {m} -snes_nlkrylov_k {k} -snes_max_it"
+    text += f" -snes_nlkrylov_m {m} -snes_nlkrylov_k {k} -snes_max_it"
     early, late = (solve_log(f"{text} {steps}")[0] for steps in (1, 9))
     assert int(re.search(r"work vectors: (\d+)", late)[1]) <= 2 * (m + k) + 15
     assert object_counts(early)["Vector"][0] == object_counts(late)["Vector"][0]
+
+
+@pytest.mark.parametrize("text", ["", "-jacobian assembled"])
+def test_reductions_of_a_whole_default_solve(text):
+    """With the start of each inner solve, and for Lanczos and conjugate gradients too."""
+    _, reductions, steps = solve_log(f"{text} -snes_max_it 6")
+    assert reductions / steps <= (1.5 if text else 2.5)

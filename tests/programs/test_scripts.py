@@ -5,7 +5,11 @@ import os
 import subprocess
 import sys
 
+import pytest
 from support import ROOT, TIME_OUT, petsc_flags
+
+
+pytestmark = pytest.mark.slow
 
 
 def run(script, folder, *parts):
