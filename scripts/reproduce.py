@@ -68,15 +68,16 @@ def bounds(experiments):
         records, settings = [], {"preset": "paper", "m": experiment.m, "k": experiment.k}
         solver = getattr(snes_nlkrylov, method)(monitor=records.append, **settings)
         experiment.run(experiment.create(), "", solver)
-        for key, label, style in (
-            ("eta", "η", "-"),
-            ("mu", "μ", "-"),
-            ("bound", "η + μ", "-"),
-            ("inexactness", "observed", "k:"),
+        for key, label, style, width in (
+            ("eta", "η", "c-", 4),
+            ("mu", "μ", "C1-", 1.2),
+            ("bound", "η + μ", "C3-", 1.2),
+            ("inexactness", "observed", "k:", 1.2),
         ):
             values = [getattr(record, key) for record in records]
-            axes.semilogy(np.arange(len(values)) + 1, values, style, label=label)
+            axes.semilogy(np.arange(len(values)) + 1, values, style, label=label, linewidth=width)
         axes.set(title=f"{name}: {method}", xlabel="iteration", ylim=(1e-9, 10))
+        axes.locator_params(axis="x", integer=True)
         rows.append(
             {
                 "run": f"{name}: {method}",
@@ -111,7 +112,7 @@ def sensitivity(experiments):
 
 def singular(experiments):
     """The singular 2D problem: starts in [-0.1, 0.1]², and y₊/y along two paths."""
-    points = 6 if experiments is QUICK else 100
+    points = 6 if experiments is QUICK else 50
     grid = np.linspace(-0.1, 0.1, points)
     experiment = replace(experiments["Bratu, λ = 0.5"], m=2, k=2, rtol=1e-12, iterations=100)
     (figure, panels), rows = _panels(2, 2, 3.4), []

@@ -119,7 +119,8 @@ class Iteration:
         self._window_is_exact &= change == 0
         if change > before:
             self._control.distrust("the problem changed")
-        if work.now.norm > 2 * before:
+        # A hook may pose a new problem, but a preconditioner that undoes each step is stagnation.
+        if work.now.norm > 2 * before and self._system.snes.getUpdate():
             self._rescue.start_afresh()
 
     def _advance(self) -> tuple[Accepted, float]:

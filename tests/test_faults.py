@@ -263,6 +263,21 @@ def test_useless_preconditioner_ends_early(method, kept):
     assert result.iterations < 300
 
 
+def test_nonlinear_preconditioner_that_undoes_each_step_ends_early():
+    def prepare(snes):
+        snes.getNPC().setType("python")
+        snes.getNPC().setPythonContext(Spoiler())
+
+    class Spoiler:
+        def solve(self, snes, b, x):
+            x.shift(0.5)
+            snes.setConvergedReason(Reason.CONVERGED_ITS)
+
+    result = solve(cubic()[0], prepare=prepare)
+    assert result.reason < 0
+    assert result.iterations < 300
+
+
 @pytest.mark.parametrize(
     ("method", "text"),
     [

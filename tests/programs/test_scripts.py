@@ -8,7 +8,6 @@ import sys
 import pytest
 from support import ROOT, TIME_OUT, petsc_flags
 
-
 pytestmark = pytest.mark.slow
 
 
