@@ -95,16 +95,21 @@ def bounds(experiments):
 def sensitivity(experiments):
     """Iterations / evaluations on Bratu, λ = 0.5, as m and k vary."""
     base, rows = experiments["Bratu, λ = 0.5"], {}
-    figure, panels = _panels(2, 3)
+    figure, panels = _panels(2, 4)
+    panels[1, 0].set_visible(False)  # GCR has no m
     studies = [(20, k) for k in (1, 4, 10)], [(m, 10) for m in (5, 10, 15, 20, 40)]
     for pairs, line in zip(studies, panels):
-        for method, axes in zip(METHODS[1:], line):
+        for method, axes in zip(METHODS, line):
+            if not axes.get_visible():
+                continue
             for m, k in pairs:
                 progress(f"sensitivity: {method}, m = {m}, k = {k}")
-                experiment = replace(base, m=m, k=k)
+                experiment = replace(base, m=m, k=k, iterations=1000)
                 run = experiment.run(experiment.create(), experiment.solvers()[method])
-                axes.semilogy(*np.transpose(run.history), label=f"m = {m}, k = {k}")
-                rows.setdefault((m, k), {"m": m, "k": k})[method] = _counts(run)
+                axes.semilogy(
+                    *np.transpose(run.history), label=f"m = {m}, " * (method != "GCR") + f"k = {k}"
+                )
+                rows.setdefault((m, k), {"m": m, "k": k, "GCR": ""})[method] = _counts(run)
             axes.set(title=method, xlabel="evaluations", ylabel="‖f‖/‖f₀‖")
             axes.legend()
     return figure, list(rows.values())

@@ -51,7 +51,8 @@ class Experiment:
     def run(self, problem, text, solver=None):
         jacobian = "exact" if "exact" in problem.jacobians() else "differences"
         text += " -snes_mf" * (jacobian == "differences" and "newtonls" in text)
-        text += f" -snes_max_it {self.iterations}"
+        # An iteration of Anderson's is one evaluation.
+        text += f" -snes_max_it {1000 if 'anderson' in text else self.iterations}"
         return solve(problem, text, self.rtol, self.budget, jacobian, solver)
 
 
