@@ -116,7 +116,7 @@ def sensitivity(experiments):
 
 
 def singular(experiments):
-    """The singular 2D problem: starts in [-0.1, 0.1]², and y₊/y along two paths."""
+    """The singular 2D problem: starts in [-0.1, 0.1]², and the mean y₊/y of the last 10 steps."""
     points = 6 if experiments is QUICK else 50
     grid = np.linspace(-0.1, 0.1, points)
     experiment = replace(experiments["Bratu, λ = 0.5"], m=2, k=2, rtol=1e-12, iterations=100)
@@ -128,7 +128,7 @@ def singular(experiments):
             for j, x in enumerate(grid):
                 history = experiment.run(Singular2D(x, y), text).history
                 iterations[i, j] = len(history) - 1 if history[-1][1] <= experiment.rtol else np.nan
-        picture = above.imshow(iterations, origin="lower", extent=(-0.1, 0.1) * 2, vmin=0, vmax=100)
+        picture = above.imshow(iterations, origin="lower", extent=(-0.1, 0.1) * 2, vmin=10, vmax=55)
         above.set(title=f"{method}; white fails", xlabel="x₀", ylabel="y₀")
         above.locator_params(nbins=4)
         figure.colorbar(picture, label="iterations")
@@ -138,10 +138,10 @@ def singular(experiments):
             problem = Singular2D(*start)
             experiment.run(problem, text)
             below.semilogy(np.abs(problem.path)[:, 1], marker=".", label=f"from {start}")
-            row[f"y₊/y from {start}"] = f"{np.median(problem.null_space_ratios()[-5:]):.3f}"
+            row[f"y₊/y from {start}"] = f"{np.prod(problem.null_space_ratios()[-10:]) ** 0.1:.3f}"
         below.semilogy(0.3 * 0.5 ** np.arange(22), "k:", label="halving")
         below.set(xlabel="iteration", ylabel="null-space error |y|")
-        below.legend()
+        below.legend(loc="lower left", fontsize="small")
         rows.append(row)
     return figure, rows
 

@@ -58,7 +58,7 @@ class Experiment:
 
 _GMRES = "gmres -ksp_gmres_restart 200 -ksp_max_it 200"
 _MINRES = "minres -ksp_max_it 200"
-_BRATU = Experiment(Bratu, 20, 10, 1e-3, 1e-14, 600, (10, 0.1), _MINRES)
+_BRATU = Experiment(Bratu, 20, 10, 1e-3, 1e-14, 600, (10, 0.1), _MINRES, budget=15_000)
 _H = Experiment(HEquation, 4, 10, 1e-2, 1e-12, 30, (10, 1), _GMRES)
 _KOHN_SHAM = Experiment(KohnSham, 20, 10, 1e-3, 1.8e-11, 50, (10, 0.1), _GMRES)
 
