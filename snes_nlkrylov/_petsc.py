@@ -59,6 +59,12 @@ def _get(name: str, kind: Any, *arguments: Any) -> Any:
     return value.value
 
 
+def _variable(kind: Any, name: str) -> Any:
+    """An executable that names a variable of PETSc's holds the live copy of it."""
+    program = ctypes.CDLL(None)
+    return kind.in_dll(program if hasattr(program, name) else _library, name)
+
+
 def _pointer(array: Array) -> c_void_p:
     return c_void_p(array.ctypes.data)
 
@@ -95,7 +101,7 @@ def multi_dots(pairs: Sequence[tuple[PETSc.Vec, Sequence[PETSc.Vec]]], fused: bo
 
 
 _reduction_counters = [
-    ctypes.c_double.in_dll(_library, name)
+    _variable(ctypes.c_double, name)
     for name in ("petsc_allreduce_ct", "petsc_allreduce_ct_th")
     if _has(name)
 ]
@@ -395,7 +401,7 @@ class LineSearch:
 @functools.cache
 def cite(entry: str) -> None:
     """PetscCitationsRegister, which is an inline function."""
-    text, citations = entry.encode(), c_void_p.in_dll(_library, "PetscCitationsList")
+    text, citations = entry.encode(), _variable(c_void_p, "PetscCitationsList")
     buffer = _get("PetscSegBufferGet", c_void_p, citations, ctypes.c_size_t(len(text)))
     ctypes.memmove(buffer, text, len(text))
 

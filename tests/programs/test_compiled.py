@@ -61,6 +61,12 @@ def test_no_more_factorisations_than_newton(client, refine, tutorial):
     assert ours <= newton
 
 
+def test_log_view_of_a_c_program_counts_our_reductions(tutorial):
+    output = launch(2, tutorial(EX5[0]), EX5[1], OURS, "-da_refine 2 -snes_mf -log_view")
+    row = re.search(r"^NLKrylovOrthog .*", output, re.M)[0].split()
+    assert float(row[9]) == pytest.approx(int(row[1]), rel=0.1)
+
+
 def test_c_example(build, tmp_path):
     text = "-da_grid_x 30 -da_grid_y 30 -lambda 5"
     assert_same_root(build(ROOT / "examples/bratu.c"), text, tmp_path)
