@@ -57,6 +57,7 @@ def test_same_root_and_counts_on_1_2_3_and_8_ranks(tmp_path):
             np.testing.assert_allclose(x, serial[name][2:], atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command",
     [

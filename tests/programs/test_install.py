@@ -7,6 +7,7 @@ import shutil
 import site
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from support import ROOT, launch, petsc_flags
@@ -30,6 +31,9 @@ def test_installed_copy_solves_bratu(route, tmp_path, request):
     # Plain paths give the dependencies, but not the hook of an editable install.
     (packages,) = venv.glob("lib/python*/site-packages")
     (packages / "dependencies.pth").write_text("\n".join(site.getsitepackages()))
+    # A wheel of mpi4py looks for MPI under the interpreter's own prefix.
+    for library in Path(sys.prefix).glob("lib/libmpi*"):
+        (venv / "lib" / library.name).symlink_to(library)
     python = venv / "bin/python"
     if route == "wheel":
         run(f"{python} {PIP} wheel {OFFLINE} ./source", tmp_path)
