@@ -32,7 +32,7 @@ def test_installed_copy_solves_bratu(route, tmp_path, request):
     (packages,) = venv.glob("lib/python*/site-packages")
     (packages / "dependencies.pth").write_text("\n".join(site.getsitepackages()))
     # A wheel of mpi4py looks for MPI under the interpreter's own prefix.
-    for library in Path(sys.prefix).glob("lib/libmpi*"):
+    for library in Path(sys.prefix).glob("lib/*mpi*"):
         (venv / "lib" / library.name).symlink_to(library)
     python = venv / "bin/python"
     if route == "wheel":
