@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 from bratu import Bratu
+from common import small_residual
 from delay_eigenproblem import DelayEigenproblem
 from h_equation import HEquation
 from kohn_sham import KohnSham
@@ -128,12 +129,6 @@ def test_null_space_error_halves_at_a_singular_root(start, text):
     np.testing.assert_allclose(problem.null_space_ratios()[-4:], 0.5, atol=0.02)
 
 
-def true_reduction(problem, result):
-    f = problem.start()
-    problem.residual(result.vec, f)
-    return f.norm() / result.norms[0]
-
-
 @pytest.mark.parametrize("jacobian", ["exact", "differences"])
 @pytest.mark.parametrize("preset", ["default", "paper"])
 @pytest.mark.parametrize(
@@ -145,7 +140,7 @@ def test_variants_reach_a_true_root(method, update, preset, jacobian):
     text = f"-snes_nlkrylov_preset {preset} -snes_nlkrylov_update {update} -snes_rtol 1e-11"
     result = solve(problem, text, method, jacobian)
     assert result.reason > 0
-    assert true_reduction(problem, result) <= 1e-11
+    assert small_residual(problem, result.vec, 1e-11)[0]
 
 
 @pytest.mark.slow
