@@ -5,22 +5,9 @@ mpiexec -n 2 python examples/continuation.py -n 128 -steps 24 -snes_nlkrylov_rec
 
 import sys
 
-import numpy as np
-from bratu import Bratu
-from common import PETSc, options, set_default_options
-
-
-def follow_branch(problem, steps, text=""):
-    """Returns the root at λ = 6. `text` holds options."""
-    snes, u = problem.create_snes(), problem.start()
-    snes.setTolerances(rtol=1e-8)
-    snes.setErrorIfNotConverged(True)
-    problem.configure(snes, text)
-    for problem.lam in np.linspace(0, 6, steps + 1)[1:]:  # noqa: B020
-        snes.solve(None, u)
-    snes.destroy()
-    return u
-
+from problems import PETSc
+from problems.bratu import Bratu, follow_branch
+from problems.options import options, set_default_options
 
 if __name__ == "__main__":
     set_default_options(snes_type="python", snes_python_type="snes_nlkrylov.GCRO", snes_mf=True)

@@ -3,8 +3,9 @@
 mpiexec -n 2 python examples/custom_subroutine.py
 """
 
-from bratu import Bratu
-from common import PETSc, run, set_default_options
+from problems import PETSc
+from problems.bratu import Bratu
+from problems.runner import run
 
 from snes_nlkrylov import GMRESR
 
@@ -22,5 +23,4 @@ class BiCGStabR(GMRESR):
 
 
 if __name__ == "__main__":
-    set_default_options(snes_python_type="custom_subroutine.BiCGStabR")
-    run(Bratu())
+    run(Bratu(), "custom_subroutine.BiCGStabR")

@@ -5,55 +5,10 @@
 The paper's theorem says that y, the error in the null space, halves with each step.
 """
 
-import numpy as np
-from common import PETSc, Problem, agree, options, run
-
-
-class Singular2D(Problem):
-    def __init__(self, x=0.1, y=1.0, comm=None):
-        super().__init__(comm)
-        self.point = np.array([x, y])
-        self.path = []
-
-    def __str__(self):
-        return "Singular system"
-
-    def start(self):
-        x = PETSc.Vec().createMPI(2, comm=self.comm)
-        x.array[:] = self.point[slice(*x.getOwnershipRange())]
-        return x
-
-    def jacobians(self):
-        return ["exact", "differences"]
-
-    def residual(self, point, f):
-        x, y = self.gather(point)
-        f.array[:] = [x + y * y, 1.5 * x * y + y * y + y**3][slice(*f.getOwnershipRange())]
-
-    def product(self, point, v, out):
-        x, y = self.gather(point)
-        jacobian = np.array([[1, 2 * y], [1.5 * y, 1.5 * x + 2 * y + 3 * y * y]])
-        out.array[:] = (jacobian @ self.gather(v))[slice(*out.getOwnershipRange())]
-
-    def create_snes(self, jacobian="exact"):
-        snes = super().create_snes(jacobian)
-        self.path = []
-        snes.setMonitor(lambda snes, its, norm: self.path.append(self.gather(snes.getSolution())))
-        return snes
-
-    def null_space_ratios(self):
-        y = np.array(self.path)[:, 1].real
-        return y[1:] / y[:-1]
-
-    def check(self, x):
-        return agree(
-            "y₊/y over the last steps", np.median(self.null_space_ratios()[-5:]), 0.5, 0.02
-        )
-
-    def draw(self, axes, values):
-        axes.plot(*np.array(self.path).real.T, marker=".")
-        axes.set(xlabel="x", ylabel="y")
-
+from problems.options import options
+from problems.runner import run
+from problems.singular_2d import Singular2D
 
 if __name__ == "__main__":
-    run(Singular2D(options.getReal("x", 0.1), options.getReal("y", 1.0)), method="GMRESR")
+    problem = Singular2D(options.getReal("x", 0.1), options.getReal("y", 1.0))
+    run(problem, "snes_nlkrylov.GMRESR")

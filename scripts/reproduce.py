@@ -8,7 +8,7 @@ from studies.experiments import EXPERIMENTS, METHODS, QUICK
 from studies.report import command_line, progress, table
 
 # isort: split
-from singular_2d import Singular2D
+from problems.singular_2d import Singular2D
 
 import snes_nlkrylov
 

@@ -12,8 +12,9 @@ from pathlib import Path
 import numpy as np
 import petsc4py
 import pytest
-from hard_starts import SmallSystem
 from petsc4py import PETSc
+from problems.hard_starts import SmallSystem
+from problems.options import temporary_options as options
 
 ROOT = Path(__file__).parents[1]
 TIME_OUT = 150
@@ -35,18 +36,6 @@ def flags(method="GCRO", prefix=""):
 
 def paper(m, k):
     return f"{PAPER} -snes_nlkrylov_m {m} -snes_nlkrylov_k {k}"
-
-
-@contextmanager
-def options(text):
-    database = PETSc.Options()
-    before = database.getAll()
-    database.insertString(text)
-    try:
-        yield
-    finally:
-        for name in database.getAll().keys() - before.keys():
-            del database[name]
 
 
 def keep(solver):

@@ -4,9 +4,10 @@ import ctypes
 
 import numpy as np
 import pytest
-from bratu import Bratu
-from grid import GridProblem, laplacian, shifted
 from petsc4py import PETSc
+from problems.bratu import Bratu
+from problems.fisher import Fisher
+from problems.grid import GridProblem, laplacian, shifted
 from support import (
     METHODS,
     WORLD,
@@ -21,7 +22,6 @@ from support import (
     solve,
     solve_with,
 )
-from time_stepping import Fisher
 
 from snes_nlkrylov import GCRO, _petsc
 

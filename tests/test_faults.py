@@ -2,11 +2,11 @@
 
 import traceback
 
-import hard_starts
 import numpy as np
 import pytest
-from bratu import Bratu
-from hard_starts import SmallSystem
+from problems import hard_starts
+from problems.bratu import Bratu
+from problems.hard_starts import SmallSystem
 from support import (
     METHODS,
     NOT_FINITE,

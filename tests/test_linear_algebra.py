@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from bratu import Bratu
-from common import small_residual
 from petsc4py import PETSc
+from problems.base import small_residual
+from problems.bratu import Bratu
 from support import METHODS, NESTED, Dense, assert_root, cubic, keep, linear, paper, solve
 
 import snes_nlkrylov

@@ -5,14 +5,14 @@ from functools import partial
 import numpy as np
 import pytest
 import scipy.linalg
-from bratu import Bratu
-from common import small_residual
-from delay_eigenproblem import DelayEigenproblem
-from h_equation import HEquation
-from kohn_sham import KohnSham
-from lennard_jones import LennardJones
-from riccati import Riccati
-from singular_2d import Singular2D
+from problems.base import small_residual
+from problems.bratu import Bratu
+from problems.delay_eigenproblem import DelayEigenproblem
+from problems.h_equation import HEquation
+from problems.kohn_sham import KohnSham
+from problems.lennard_jones import LennardJones
+from problems.riccati import Riccati
+from problems.singular_2d import Singular2D
 from support import METHODS, assert_root, cubic, linear, paper, solve
 
 from snes_nlkrylov import GCR, GCRO, GMRESR

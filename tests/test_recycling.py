@@ -2,11 +2,10 @@
 
 import numpy as np
 import pytest
-from bratu import Bratu
-from continuation import follow_branch
-from hard_starts import SmallSystem
+from problems.bratu import Bratu, follow_branch
+from problems.fisher import Fisher
+from problems.hard_starts import SmallSystem
 from support import METHODS, PAPER, assert_root, cubic, flags, solve, solve_with
-from time_stepping import Fisher
 
 from snes_nlkrylov import GCRO
 

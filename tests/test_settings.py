@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 import pytest
-from bratu import Bratu
-from hard_starts import SmallSystem
 from petsc4py import PETSc
+from problems.bratu import Bratu
+from problems.hard_starts import SmallSystem
 from support import ROOT, assert_root, cubic, keep, raises, solve, solve_with
 
 import snes_nlkrylov

@@ -3,12 +3,12 @@
 import statistics
 from functools import partial
 
-from bratu import Bratu
-from delay_eigenproblem import DelayEigenproblem
-from h_equation import HEquation
-from lennard_jones import LennardJones
-from pdes import Burgers, Conduction, PoissonBoltzmann
-from riccati import Riccati
+from problems.bratu import Bratu
+from problems.delay_eigenproblem import DelayEigenproblem
+from problems.h_equation import HEquation
+from problems.lennard_jones import LennardJones
+from problems.pdes import Burgers, Conduction, PoissonBoltzmann
+from problems.riccati import Riccati
 
 from .peers import peers
 from .report import interleave, progress, spread

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
-from bratu import Bratu
-from delay_eigenproblem import DelayEigenproblem
-from h_equation import HEquation
-from kohn_sham import KohnSham
-from lennard_jones import LennardJones
-from riccati import Riccati
+from problems.bratu import Bratu
+from problems.delay_eigenproblem import DelayEigenproblem
+from problems.h_equation import HEquation
+from problems.kohn_sham import KohnSham
+from problems.lennard_jones import LennardJones
+from problems.riccati import Riccati
 
 from .solving import ours, solve
 

@@ -1,8 +1,7 @@
 """Evaluations over a run of solves, without and with -snes_nlkrylov_recycle."""
 
-from bratu import Bratu
-from continuation import follow_branch
-from time_stepping import Fisher
+from problems.bratu import Bratu, follow_branch
+from problems.fisher import Fisher
 
 from .report import progress
 from .solving import ours

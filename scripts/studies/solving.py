@@ -5,7 +5,8 @@ import time
 from dataclasses import dataclass, field
 
 import numpy as np
-from common import PETSc
+from petsc4py import PETSc
+from problems.options import temporary_options
 
 
 def ours(method="GCRO"):
@@ -55,7 +56,8 @@ def solve(problem, text, rtol, budget, jacobian="differences", solver=None):
         snes.setType("python")
         snes.setPythonContext(solver)
     limits = f"-snes_rtol {rtol} -snes_stol 0 -snes_max_funcs {budget} -snes_max_it {budget}"
-    problem.configure(snes, f"{limits} -snes_divergence_tolerance 1e30 {text}")
+    with temporary_options(f"{limits} -snes_divergence_tolerance 1e30 {text}"):
+        snes.setFromOptions()
     problem.evaluations, began = 0, time.perf_counter()
     with np.errstate(all="ignore"), contextlib.suppress(PETSc.Error):
         snes.solve(None, x)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import petsc4py
-from common import PETSc
+from petsc4py import PETSc
 
 _FOLDER = tempfile.TemporaryDirectory()
 

@@ -29,8 +29,8 @@ def test_h_equation_on_8_ranks():
 EVERY_METHOD = """
 import sys
 import numpy as np
-from bratu import Bratu
-from h_equation import HEquation
+from problems.bratu import Bratu
+from problems.h_equation import HEquation
 from support import METHODS, PAPER, WORLD, destroy_solvers, solve
 
 results = {}

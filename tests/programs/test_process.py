@@ -7,7 +7,7 @@ from support import flags, python, script
 
 NEVER_DESTROYS = """
 import sys
-from hard_starts import SmallSystem
+from problems.hard_starts import SmallSystem
 from snes_nlkrylov import GCRO, use_complex_step
 
 solvers = []
@@ -32,8 +32,8 @@ def test_script_that_never_destroys_exits_with_0(ranks, tmp_path):
 
 ONE_RANK_RAISES = """
 import sys
-from bratu import Bratu
-from common import run
+from problems.bratu import Bratu
+from problems.runner import run
 
 class Faulty(Bratu):
     def residual(self, x, f):
@@ -41,7 +41,7 @@ class Faulty(Bratu):
             raise KeyError("on one rank only")
         super().residual(x, f)
 
-run(Faulty(16))
+run(Faulty(16), "snes_nlkrylov.GCRO")
 """
 
 
@@ -53,7 +53,7 @@ def test_exception_on_one_rank_aborts_all(call, tmp_path):
 MANY_SOLVES = """
 import gc, sys
 import numpy as np
-from common import PETSc
+from problems import PETSc
 from snes_nlkrylov import GCRO
 
 def residual(snes, x, f):

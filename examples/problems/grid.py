@@ -1,7 +1,10 @@
 """Finite differences on the interior points of a unit square or cube, with u = 0 outside."""
 
 import numpy as np
-from common import PETSc, Problem, small_residual
+from petsc4py import PETSc
+
+from .base import Problem, small_residual
+from .summary import draw_square
 
 
 class GridProblem(Problem):
@@ -47,9 +50,7 @@ class GridProblem(Problem):
         return small_residual(self, x)
 
     def draw(self, axes, values):
-        image = values.real.reshape(-1, round(len(values) ** (1 / self.dm.getDim())))
-        picture = axes.imshow(image, origin="lower", extent=(0, 1, 0, 1))
-        axes.figure.colorbar(picture, label="u")
+        draw_square(axes, values, round(len(values) ** (1 / self.dm.getDim())))
 
 
 def shifted(u, axis=0, offset=0):
