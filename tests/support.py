@@ -2,7 +2,6 @@
 
 import os
 import shlex
-import shutil
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -10,9 +9,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import petsc4py
 import pytest
 from petsc4py import PETSc
+from problems.bratu import Bratu
 from problems.hard_starts import SmallSystem
 from problems.options import temporary_options as options
 
@@ -24,6 +23,9 @@ PAPER = "-snes_nlkrylov_preset paper"
 WORLD = PETSc.COMM_WORLD
 Reason = PETSc.SNES.ConvergedReason
 NOT_FINITE = getattr(Reason, "DIVERGED_FUNCTION_NANORINF", None) or Reason.DIVERGED_FNORM_NAN
+
+every_method = pytest.mark.parametrize("method", [*METHODS, "Orthomin"])
+both_presets = pytest.mark.parametrize("preset", ["", PAPER], ids=["default", "paper"])
 
 _solvers = []
 
@@ -128,6 +130,10 @@ class Dense(SmallSystem):
         return snes
 
 
+def bratu(comm=None):
+    return Bratu(17, 5.0, 0.0, comm=comm)
+
+
 def linear(A, b, comm=None):
     return Dense(lambda x: A @ x - b, lambda x: A, np.zeros(len(b), A.dtype), comm)
 
@@ -158,16 +164,6 @@ def need(condition, what):
     if not condition:
         required = os.environ.get("NLKRYLOV_TESTS_REQUIRE", "").split()
         (pytest.fail if what in required else pytest.skip)(f"this environment has no {what}")
-
-
-def petsc_flags():
-    """How to compile against the PETSc that petsc4py uses, or None."""
-    config = petsc4py.get_config()
-    package = Path(config["PETSC_DIR"], config["PETSC_ARCH"], "lib/pkgconfig/PETSc.pc")
-    if not (package.exists() and shutil.which("pkg-config")):
-        return None
-    found = subprocess.check_output(["pkg-config", "--cflags", "--libs", package], text=True)
-    return [*found.split(), f"-Wl,-rpath,{package.parents[1]}"]
 
 
 def launch(ranks, *command, status=0, **keywords):

@@ -1,8 +1,9 @@
-"""PETSc's C tutorials: building one, running it, and reading its -log_view."""
+"""PETSc's tutorials: building one, running it, and reading its -log_view."""
 
 import functools
 import os
 import re
+import shutil
 import subprocess
 import tempfile
 from dataclasses import dataclass
@@ -15,20 +16,49 @@ _FOLDER = tempfile.TemporaryDirectory()
 
 
 @functools.cache
-def build(name):
+def petsc_flags():
+    """How to compile against the PETSc that petsc4py uses, or None."""
     config = petsc4py.get_config()
-    home, program = Path(config["PETSC_DIR"]), Path(_FOLDER.name, name)
-    package = home / config["PETSC_ARCH"] / "lib/pkgconfig/PETSc.pc"
-    sources = [p / f"src/snes/tutorials/{name}.c" for p in (home / "share/petsc/examples", home)]
-    source = next(filter(Path.exists, sources), None)
-    if not (source and package.exists()):
-        raise SystemExit("this part needs PETSc's headers and tutorials, and this PETSc has none")
-    flags = subprocess.check_output(["pkg-config", "--cflags", "--libs", package], text=True)
-    rpath = f"-Wl,-rpath,{package.parents[1]}"
-    subprocess.run(
-        ["mpicc", "-O2", source, "-o", program, *flags.split(), rpath, "-lm"], check=True
-    )
+    package = Path(config["PETSC_DIR"], config["PETSC_ARCH"], "lib/pkgconfig/PETSc.pc")
+    if not (package.exists() and shutil.which("pkg-config")):
+        return None
+    found = subprocess.check_output(["pkg-config", "--cflags", "--libs", package], text=True)
+    return *found.split(), f"-Wl,-rpath,{package.parents[1]}"
+
+
+def find(name):
+    """The source of a SNES tutorial ("ex5") or of any other ("ts/tutorials/ex24.c"), or None."""
+    path = name if Path(name).suffix else f"snes/tutorials/{name}.c"
+    home = Path(petsc4py.get_config()["PETSC_DIR"])
+    sources = (place / "src" / path for place in (home / "share/petsc/examples", home))
+    return next(filter(Path.exists, sources), None)
+
+
+def _compiler(source):
+    return ["mpif90", "-ffree-line-length-none"] if source.suffix == ".F90" else ["mpicc"]
+
+
+def can_compile(source):
+    return bool(petsc_flags() and shutil.which(_compiler(source)[0]))
+
+
+@functools.cache
+def compile_program(source):
+    """The executable of a C or Fortran file, given by its absolute Path."""
+    # A folder each, since tutorials of different parts of PETSc share their names.
+    program = Path(tempfile.mkdtemp(dir=_FOLDER.name), source.stem)
+    command = [*_compiler(source), "-O2", source, "-o", program, *petsc_flags(), "-lm"]
+    subprocess.run(command, check=True, cwd=program.parent, env=dict(os.environ))
     return program
+
+
+@functools.cache
+def build(name):
+    """The executable of the tutorial that `find` gives."""
+    source = find(name)
+    if not (source and can_compile(source)):
+        raise SystemExit(f"this part needs a compiler, PETSc's headers and its tutorial {name}")
+    return compile_program(source)
 
 
 @dataclass

@@ -10,7 +10,8 @@ import sys
 from pathlib import Path
 
 import pytest
-from support import ROOT, launch, petsc_flags
+from studies.tutorials import petsc_flags
+from support import ROOT, launch
 
 PIP = "-m pip --quiet --disable-pip-version-check"
 OFFLINE = "--no-deps --no-build-isolation --no-index"

@@ -6,7 +6,8 @@ import subprocess
 import sys
 
 import pytest
-from support import ROOT, TIME_OUT, petsc_flags
+from studies.tutorials import petsc_flags
+from support import ROOT, TIME_OUT
 
 pytestmark = pytest.mark.slow
 
