@@ -9,8 +9,8 @@ GCR-type Krylov Subspace Methods".
 # Some binary distributions find their MPI library only if mpi4py loads it before PETSc does.
 from mpi4py import MPI as _MPI  # noqa: F401
 
-from .complex_step import use_complex_step
-from .dense import as_mat, as_vec
+from .helpers.complex_step import use_complex_step
+from .helpers.dense import as_mat, as_vec
 from .methods import GCR, GCRO, GMRESR, LGMRES, Orthomin
 
 __version__ = "0.1.0"

@@ -14,8 +14,8 @@ from petsc4py import PETSc
 
 import snes_nlkrylov
 
-from . import _blas
-from ._petsc import EPSILON
+from ._petsc.calls import EPSILON
+from .vectors import blas
 
 SOLVER = "snes_nlkrylov.GCRO"
 
@@ -61,7 +61,7 @@ def main() -> int:
         f"snes_nlkrylov {snes_nlkrylov.__version__} on PETSc {version} "
         f"({np.dtype(PETSc.ScalarType)} scalars, {np.dtype(PETSc.IntType)} indices)",
         f"A small solve on {PETSc.COMM_WORLD.size} rank(s): {'passed' if solved else 'FAILED'}",
-        *([] if _blas.IS_FAST else ["NumPy has no OpenBLAS, so the slower Vec kernels will run."]),
+        *([] if blas.IS_FAST else ["NumPy has no OpenBLAS, so the slower Vec kernels will run."]),
         "",
         "A petsc4py or DOLFINx program needs the flags",
         f"  {flags}",

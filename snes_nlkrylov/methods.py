@@ -1,8 +1,7 @@
 """The five methods: one outer loop, and a choice of subroutine."""
 
-from .inner import WindowUse
-from .iteration import Method
-from .plugin import NonlinearKrylov
+from .records import Method, WindowUse
+from .snes.plugin import NonlinearKrylov
 
 
 class GCR(NonlinearKrylov):

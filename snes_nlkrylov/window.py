@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
 
 import numpy as np
 from petsc4py import PETSc
 
-from ._petsc import EPSILON, Array
-from .outcome import Ending, Statistics, Stop
-from .space import Block, Space
+from ._petsc.calls import EPSILON, Array
+from .problem.jacobian import Jacobian
+from .records import Ending, Origin, Pair, Plan, Point, Step, Stop
+from .vectors.gram_schmidt import split
+from .vectors.space import Block, Space
 
 #: An image with less than this part outside the window adds noise, not information.
 DEPENDENT = 100 * math.sqrt(EPSILON)
@@ -54,11 +55,16 @@ class Window:
         self._clock = 0
         self.capacity = k
         self.size = 0
-        self.statistics = Statistics()
-        #: Why the window was last emptied or refreshed; the monitor reads and clears it.
-        self.news = ""
-        #: The pair (p̂, v̂) that `append` takes.
-        self.new_direction, self.new_image = space.vector(), space.vector()
+        #: Since `begin`: how often it was emptied. Since `revise`: what became of it, in words.
+        self.restarts, self.last_change = 0, ""
+        #: Vectors in which a direction may build its pair. `append` spoils them.
+        self.inbox = Pair(space.vector(), space.vector(), 0)
+        #: The step so far, and the residual that the linear model expects after it.
+        self._step, self.residual = space.vector(), space.vector()
+        self._residual_norm, self._fresh = 0.0, False
+        #: What the last minimisation left of that residual.
+        self.last_reduction = 1.0
+        self._appended: Pair | None = None
 
     @property
     def P(self) -> Block:
@@ -72,53 +78,93 @@ class Window:
         """The slots in use, oldest first."""
         return np.argsort(self._births[: self.size]).tolist()
 
-    def restart(self, cause: str) -> None:
-        if self.size:
-            self.size, self.news = 0, f"restart: {cause}"
-            self.statistics.restarts += 1
+    def begin(self, keep: bool) -> None:
+        """Start a solve, with the directions of the last one or without."""
+        self.size, self.restarts = self.size if keep else 0, 0
 
-    def append(self, restart_if_dependent: bool = True) -> bool:
-        """Orthogonalise (p̂, v̂) against the window and add it. False if it offers nothing new."""
+    def revise(self, jacobian: Jacobian, here: Point, plan: Plan) -> None:
+        """Drop or renew what the plan distrusts, and start a step from `here`."""
+        self.last_change = ""
+        if plan.restart:
+            self._restart(plan.restart)
+        elif plan.refresh:
+            self._refresh(jacobian, self.slots_by_age()[-plan.refresh :])
+        if plan.origin is Origin.LINEAR_RUN:
+            self._fresh = False
+        else:
+            here.f.copy(self.residual)
+            self._step.zeroEntries()
+            self._residual_norm, self._fresh = here.norm, jacobian.is_current and not self.size
+
+    def append(self, pair: Pair | None) -> None:
+        """Orthogonalise (p̂, v̂) against the window, and add it."""
+        self._appended = pair
+        if pair and not pair.is_prediction:
+            self._insert(pair, restart_if_dependent=True)
+
+    def minimise(self, here: Point) -> Step:
+        """With y = Vᴴf, the step Py. It leaves the residual f - Vy."""
+        space, step, pair = self._space, self._step, self._appended
         with _EVENT:
-            beta, remainder, length = self._orthogonalise()
-            if not math.isfinite(length):
+            if pair and pair.is_prediction:
+                pair.direction.copy(step)
+                self.residual.axpy(-1.0, pair.image)
+                gain, self._fresh = 1.0, False
+            else:
+                (y,) = space.dots((self.residual, self.V))
+                space.add(step, (self.P, y))
+                space.add(self.residual, (self.V, -y))
+                gain = float(np.linalg.norm(y)) / (self._residual_norm or 1)
+        left, norm, x_norm = space.norms(self.residual, step, here.x)
+        self.last_reduction, self._residual_norm = left / (self._residual_norm or 1), left
+        eta, steps = self._residual_norm / (here.norm or 1), pair.inner_steps if pair else 0
+        return Step(step, self.residual, steps, eta, gain, norm, x_norm, self._fresh)
+
+    def _restart(self, cause: str) -> None:
+        if self.size:
+            self.size, self.last_change = 0, f"restart: {cause}"
+            self.restarts += 1
+
+    def _refresh(self, jacobian: Jacobian, slots: list[int]) -> None:
+        """Keep only the directions in `slots`, with V = JP made exact for the present J."""
+        self.size, self.last_change = 0, "refresh: stale model" if slots else ""
+        # In ascending order a direction is read before its slot is written.
+        for slot in sorted(slots):
+            birth = self._births[slot]
+            self._directions.vecs[slot].copy(self.inbox.direction)
+            jacobian.multiply(self.inbox.direction, self.inbox.image)
+            if self._insert(self.inbox, restart_if_dependent=False):
+                self._births[self.size - 1] = birth
+
+    def _insert(self, pair: Pair, restart_if_dependent: bool) -> bool:
+        """False if the pair offers nothing new."""
+        space, v = self._space, self._space.scratch
+        with _EVENT:
+            pair.image.copy(v)
+            # Twice is enough, and once is when little has cancelled.
+            parts = split(space, v, self.V, self.V[:0], np.ones(0), once_above=0.5)
+            if math.isnan(parts.left):
                 raise Stop(Ending.PRODUCT_NOT_FINITE)
+            space.add(v, (self.V, -parts.pending_c))
+            beta, remainder, length = parts.c, math.sqrt(max(parts.left, 0)), math.sqrt(parts.whole)
             dependent = remainder <= DEPENDENT * length
             if length == 0 or (dependent and not restart_if_dependent):
                 return False
             watched = math.isfinite(self._restart_tol)
-            peak = self.new_direction.norm(PETSc.NormType.INFINITY) if watched else 0.0
+            peak = pair.direction.norm(PETSc.NormType.INFINITY) if watched else 0.0
             inherited = float(np.abs(beta) @ self._growth[: self.size])
             if dependent or (self.size and peak + inherited > self._restart_tol * remainder):
-                self.restart("dependent direction" if dependent else "error growth")
-                self.new_image.copy(self._space.scratch)
+                self._restart("dependent direction" if dependent else "error growth")
+                pair.image.copy(v)
                 beta, remainder, inherited = beta[:0], length, 0.0
-            self._space.add(self.new_direction, (self.P, -beta))
-            self._store(1 / remainder, (peak + inherited) / remainder)
+            space.add(pair.direction, (self.P, -beta))
+            self._store(pair.direction, v, 1 / remainder, (peak + inherited) / remainder)
         return True
 
-    def _orthogonalise(self) -> tuple[Array, float, float]:
-        """Leave v̂ - Vβ in the scratch vector. Returns β, that vector's norm, and ‖v̂‖."""
-        space, V, v = self._space, self.V, self._space.scratch
-        self.new_image.copy(v)
-        beta, squares = np.zeros(self.size, PETSc.ScalarType), []
-        for _ in range(2):
-            overlap, (square,) = space.dots((v, V), (v, v))
-            squares.append(float(square.real))
-            if not math.isfinite(squares[-1]):
-                return beta, math.nan, math.nan
-            space.add(v, (V, -overlap))
-            beta += overlap
-            left = squares[-1] - float(np.vdot(overlap, overlap).real)
-            # Twice is enough, and once is when little has cancelled.
-            if left > 0.5 * squares[-1]:
-                break
-        return beta, math.sqrt(max(left, 0.0)), math.sqrt(squares[0])
-
-    def _store(self, scale: float, growth: float) -> None:
+    def _store(self, p: PETSc.Vec, v: PETSc.Vec, scale: float, growth: float) -> None:
         slot = self.size if self.size < self.capacity else self._vacate()
-        self._directions.vecs[slot].axpby(scale, 0.0, self.new_direction)
-        self._images.vecs[slot].axpby(scale, 0.0, self._space.scratch)
+        self._directions.vecs[slot].axpby(scale, 0.0, p)
+        self._images.vecs[slot].axpby(scale, 0.0, v)
         self._clock += 1
         self._births[slot], self._growth[slot] = self._clock, growth
         self._PP.known[slot] = self._PV.known[slot] = False
@@ -138,7 +184,7 @@ class Window:
         normal[slot] += normal[slot] / abs(normal[slot]) if normal[slot] else 1
         normal /= np.linalg.norm(normal)
         for block in self.P, self.V:
-            space.reflect(block, normal, self.new_image)
+            space.reflect(block, normal, self.inbox.image)
         reflection = np.eye(self.size) - 2 * np.outer(normal, normal.conj())
         self._PP.reflect(reflection)
         self._PV.reflect(reflection)
@@ -148,24 +194,3 @@ class Window:
     def energies(self) -> Array:
         """PᴴV, which is PᴴJP, for a Hermitian J."""
         return self._PV.get(self._space, self.P, self.V)
-
-    def refresh(
-        self, multiply: Callable[[PETSc.Vec, PETSc.Vec], None], slots: Iterable[int]
-    ) -> None:
-        """Keep only the directions in `slots`, with V = JP made exact for the present J."""
-        self.size = 0
-        # In ascending order a direction is read before its slot is written.
-        for slot in sorted(slots):
-            birth = self._births[slot]
-            self._directions.vecs[slot].copy(self.new_direction)
-            multiply(self.new_direction, self.new_image)
-            if self.append(restart_if_dependent=False):
-                self._births[self.size - 1] = birth
-
-    def minimise(self, residual: PETSc.Vec, step: PETSc.Vec) -> float:
-        """With y = Vᴴ·residual, add Py to `step` and take Vy from `residual`. Returns ‖y‖."""
-        with _EVENT:
-            (y,) = self._space.dots((residual, self.V))
-            self._space.add(step, (self.P, y))
-            self._space.add(residual, (self.V, -y))
-        return float(np.linalg.norm(y))

@@ -8,29 +8,25 @@ by memory traffic, so p is never formed: x is combined from the preconditioned r
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 from petsc4py import PETSc
 
-from .._petsc import Array
-from ..space import Block, Space
+from .._petsc.calls import Array
+from ..vectors.space import Block, Space
 from ..window import Window
+from .system import LinearSystem
 
 #: How far from orthogonal two successive residuals may be before symmetry is in doubt,
 #: and the steps from one such check to the next.
 DRIFT = 1e-2
 CHECK_INTERVAL = 4
 
-Operator = Callable[[PETSc.Vec, PETSc.Vec], None]
-
 
 class ConjugateGradients:
     def __init__(self, space: Space, window: Window, Q: Block, Z: Block) -> None:
         """Works in the vectors of the Arnoldi process."""
         self._space, self._window, self._Q, self._Z = space, window, Q, Z
-        #: False if the last solve found J or M not to be symmetric and definite.
-        self.sound = True
 
     def _coarse_inverse(self, V: Block) -> Array | None:
         """E⁻¹, or None if E is not definite."""
@@ -41,21 +37,13 @@ class ConjugateGradients:
             return None
         return (vectors / values) @ vectors.conj().T
 
-    def solve(
-        self,
-        multiply: Operator,
-        precondition: Operator,
-        V: Block,
-        b: PETSc.Vec,
-        x: PETSc.Vec,
-        limit: int,
-        is_done: Callable[[int, float], bool],
-    ) -> int:
-        """Leave p̂ in x and v̂ in the window. Returns the steps taken."""
-        space, w, image = self._space, self._space.scratch, self._window.new_image
+    def solve(self, system: LinearSystem, limit: int) -> tuple[int, bool]:
+        """Returns the steps taken, and whether J and M proved symmetric and definite."""
+        multiply, precondition, V, b, x, image, is_done = system
+        space, w = self._space, self._space.scratch
         r, s = self._Q.vecs[:2]
         inverse = self._coarse_inverse(V)
-        self.sound = inverse is not None
+        sound = inverse is not None
         if inverse is None:
             V, inverse = V[:0], np.zeros((0, 0))
         b.copy(r)
@@ -81,7 +69,7 @@ class ConjugateGradients:
             new_alpha = new_gamma / curvature if curvature else math.nan
             drift = alpha * scale * conjugacy[0] / new_gamma + 1 if checking and new_gamma else 0
             if not (abs(drift) <= DRIFT and beta >= 0 and new_alpha * (alpha or new_alpha) > 0):
-                self.sound = False
+                sound = False
                 break
             alpha, gamma, scale, taken = new_alpha, new_gamma, scale * (beta or 1), step + 1
             space.add(s, (V, c / -scale), (w, 1 / scale))
@@ -96,4 +84,4 @@ class ConjugateGradients:
                 break
         space.combine(x, (self._Z[:taken], solution[:taken]))
         space.add(image, (V, total), (r, -1))
-        return step + 1
+        return step + 1, sound

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._petsc import EPSILON, Array
+from .._petsc.calls import EPSILON, Array
 
 
 class Projected:
@@ -23,7 +23,7 @@ class Projected:
         scales[scales == 0] = 1
         return np.linalg.lstsq(H / scales, self._target, 10 * EPSILON)[0] / scales
 
-    def hook(self, radius: float) -> Array:
+    def within(self, radius: float) -> Array:
         """The best γ with a norm of about `radius`: the Levenberg-Marquardt step."""
         left, values, right = np.linalg.svd(self._H, full_matrices=False)
         largest = values[0]

@@ -6,8 +6,10 @@ A wrong choice costs steps and nothing else: v̂ = Jp̂ holds whether or not J i
 from __future__ import annotations
 
 import numpy as np
+from petsc4py import PETSc
 
-from .._petsc import Array
+from .._petsc.calls import Array
+from .._petsc.matrices import hermitian_flag
 
 #: Well above the noise of differenced products, and too small to matter within one inner solve.
 NEGLIGIBLE = 1e-4
@@ -27,21 +29,24 @@ class Symmetry:
 
     def __init__(self, allow_cg: bool) -> None:
         #: The Mat's symmetry flag, if it is set.
-        self.flag: bool | None = None
+        self._flag: bool | None = None
         #: Whether this inner solve keeps only its last few vectors.
         self.short = False
         self.uses_cg = False
-        self.last_steps = 0
+        self._last_steps = 0
         self._may_use_cg, self._probe_passed = allow_cg, False
         self._preconditioned = self._may_use_lanczos = False
 
-    def begin(self, preconditioned: bool, steps: int, full: bool) -> None:
+    def begin(self, operator: PETSc.Mat, preconditioned: bool, steps: int, full: bool) -> None:
         """Decide for one inner solve. `full` insists on an orthogonal basis."""
-        self._preconditioned = preconditioned
+        self._flag, self._preconditioned = hermitian_flag(operator), preconditioned
         self._may_use_lanczos = not (preconditioned or full)
-        long_solves = min(steps, self.last_steps) >= WORTH_SHORTENING
+        long_solves = min(steps, self._last_steps) >= WORTH_SHORTENING
         self.uses_cg = self._may_use_cg and self._probe_passed and long_solves and not full
-        self.short = self.uses_cg or (self.flag is True and self._may_use_lanczos)
+        self.short = self.uses_cg or (self._flag is True and self._may_use_lanczos)
+
+    def end(self, steps: int) -> None:
+        self._last_steps = steps
 
     def first_row(self, step: int) -> int:
         """The oldest basis vector to orthogonalise against at this step."""
@@ -52,11 +57,11 @@ class Symmetry:
 
     def observe(self, step: int, column: Array) -> None:
         """Look at a column of H for an entry above the tridiagonal."""
-        if self._checks(step) and (self.short or (step == 2 and self.flag is None)):
+        if self._checks(step) and (self.short or (step == 2 and self._flag is None)):
             self.short = bool(abs(column[step - 2]) <= NEGLIGIBLE * np.linalg.norm(column))
 
     def wants_probe(self, steps: int) -> bool:
-        hopeful = self._may_use_cg and self.flag is not False and not self._probe_passed
+        hopeful = self._may_use_cg and self._flag is not False and not self._probe_passed
         return self._preconditioned and hopeful and steps >= WORTH_SHORTENING
 
     def probe(self, projections: Array) -> None:
@@ -64,6 +69,11 @@ class Symmetry:
         self._may_use_cg = self._probe_passed = all(
             np.linalg.norm(X - X.conj().T) <= NEGLIGIBLE * np.linalg.norm(X) for X in projections
         )
+
+    def confirm(self, reduction: float) -> None:
+        """Take the last step's reduction of the 2-norm, which CG does not minimise."""
+        if self.uses_cg and reduction > 0.99:
+            self.give_up_cg()
 
     def give_up_cg(self) -> None:
         self._may_use_cg = False

@@ -5,7 +5,7 @@ import pytest
 from petsc4py import PETSc
 from support import Dense, assert_root, linear, paper, solve
 
-from snes_nlkrylov import _blas
+from snes_nlkrylov.vectors import blas
 
 pytestmark = pytest.mark.mpi
 UNIT = 1j if np.issubdtype(PETSc.ScalarType, np.complexfloating) else 1
@@ -31,7 +31,7 @@ def draw(generator, *shape):
 )
 @pytest.mark.parametrize("method", ["GCRO", "LGMRES", "Orthomin"])
 def test_root(method, jacobian, text, hermitian, contiguous, monkeypatch):
-    monkeypatch.setattr(_blas, "IS_FAST", contiguous)
+    monkeypatch.setattr(blas, "IS_FAST", contiguous)
     generator, n = np.random.default_rng(0), 50
     B, root = draw(generator, n, n) / n**0.5, draw(generator, n) / 4
     A = B @ B.conj().T + np.eye(n) / 5 if hermitian else B + (2 + UNIT / 2) * np.eye(n)

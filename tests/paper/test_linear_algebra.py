@@ -8,7 +8,7 @@ from problems.bratu import Bratu
 from support import METHODS, NESTED, Dense, assert_root, cubic, keep, linear, paper, solve
 
 import snes_nlkrylov
-from snes_nlkrylov import _blas
+from snes_nlkrylov.vectors import blas
 
 pytestmark = pytest.mark.mpi
 NO_RESTART = "-snes_nlkrylov_restart_tol inf"
@@ -16,7 +16,7 @@ NO_RESTART = "-snes_nlkrylov_restart_tol inf"
 
 @pytest.fixture(params=["contiguous", "vecs"])
 def storage(request, monkeypatch):
-    monkeypatch.setattr(_blas, "IS_FAST", request.param == "contiguous")
+    monkeypatch.setattr(blas, "IS_FAST", request.param == "contiguous")
 
 
 def random_system(seed, n=60, spread=0.7):
@@ -77,7 +77,7 @@ def test_window_is_orthonormal_and_holds_images(method, seed, storage):
     problem, errors = linear(A, b), []
 
     def inspect(snes, iteration, norm):
-        window = snes.getPythonContext()._work.window
+        window = snes.getPythonContext()._kept.work.window
         if window.size:
             P, V = (np.array([problem.gather(v) for v in B.vecs]).T for B in (window.P, window.V))
             errors.extend([abs(V.T @ V - np.eye(window.size)).max(), abs(A @ P - V).max()])

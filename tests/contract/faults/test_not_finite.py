@@ -15,14 +15,14 @@ from support import (
     solve_with,
 )
 
-from snes_nlkrylov import _petsc
+from snes_nlkrylov._petsc.calls import call
 
 pytestmark = pytest.mark.mpi
 LAST_RANK = WORLD.rank == WORLD.size - 1
 
 
 def flag_domain_error(snes):
-    _petsc._call("SNESSetFunctionDomainError", snes)
+    call("SNESSetFunctionDomainError", snes)
 
 
 @every_method

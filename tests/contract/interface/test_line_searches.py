@@ -13,7 +13,8 @@ from support import (
     solve,
 )
 
-from snes_nlkrylov import _petsc
+from snes_nlkrylov._petsc.calls import call
+from snes_nlkrylov._petsc.linesearch import PetscLineSearch
 
 pytestmark = pytest.mark.mpi
 SECANT = "l2" if PETSc.Sys.getVersion() < (3, 24) else "secant"
@@ -53,12 +54,12 @@ def test_post_check_keeps_the_iterates_positive():
 
     @ctypes.CFUNCTYPE(ctypes.c_int, *[ctypes.c_void_p] * 7)
     def clip(search, x, step, new, changed_step, changed_new, context):
-        _petsc._call("VecAbs", ctypes.c_void_p(new))
+        call("VecAbs", ctypes.c_void_p(new))
         ctypes.c_bool.from_address(changed_new).value = True
         return 0
 
     def prepare(snes):
-        _petsc._call("SNESLineSearchSetPostCheck", _petsc.LineSearch(snes)._handle, clip, None)
+        call("SNESLineSearchSetPostCheck", PetscLineSearch(snes)._handle, clip, None)
         snes.setMonitor(lambda snes, *_: path.append(problem.gather(snes.getSolution())))
 
     assert_root(solve(problem, "", "GCRO", "assembled", prepare), 0)

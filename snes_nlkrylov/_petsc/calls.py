@@ -1,0 +1,62 @@
+"""Calling PETSc's C functions, with the scalar and index types of this build."""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Iterator
+from contextlib import contextmanager
+from ctypes import byref, c_void_p
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+Array = NDArray[Any]
+EPSILON = float(np.finfo(PETSc.RealType).eps)
+COMPLEX = np.issubdtype(PETSc.ScalarType, np.complexfloating)
+
+# PyDLL, unlike CDLL, re-raises an exception that a Python callback left behind.
+library = ctypes.PyDLL(PETSc.__file__)
+Int = np.ctypeslib.as_ctypes_type(PETSc.IntType)
+Real = np.ctypeslib.as_ctypes_type(PETSc.RealType)
+
+
+def has(name: str) -> bool:
+    return hasattr(library, name)
+
+
+def status(name: str, *arguments: Any) -> int:
+    pointers = (c_void_p(a.handle) if isinstance(a, PETSc.Object) else a for a in arguments)
+    return getattr(library, name)(*pointers)
+
+
+def call(name: str, *arguments: Any) -> None:
+    if code := status(name, *arguments):
+        raise PETSc.Error(code)
+
+
+def get(name: str, kind: Any, *arguments: Any) -> Any:
+    """Call a getter. A zeroed int also serves a PetscBool, whose width depends on the version."""
+    value = kind()
+    call(name, *arguments, byref(value))
+    return value.value
+
+
+def variable(kind: Any, name: str) -> Any:
+    """An executable that names a variable of PETSc's holds the live copy of it."""
+    program = ctypes.CDLL(None)
+    return kind.in_dll(program if hasattr(program, name) else library, name)
+
+
+def pointer(array: Array) -> c_void_p:
+    return c_void_p(array.ctypes.data)
+
+
+@contextmanager
+def silent_errors() -> Iterator[None]:
+    call("PetscPushErrorHandler", library.PetscReturnErrorHandler, None)
+    try:
+        yield
+    finally:
+        call("PetscPopErrorHandler")

@@ -1,0 +1,64 @@
+"""The process: citations, an embedded interpreter, exceptions, and the exit."""
+
+from __future__ import annotations
+
+import atexit
+import ctypes
+import functools
+import sys
+from ctypes import c_int, c_void_p
+
+from petsc4py import PETSc
+
+from .calls import (
+    call,
+    get,
+    variable,
+)
+
+
+@functools.cache
+def cite(entry: str) -> None:
+    """PetscCitationsRegister, which is an inline function."""
+    text, citations = entry.encode(), variable(c_void_p, "PetscCitationsList")
+    buffer = get("PetscSegBufferGet", c_void_p, citations, ctypes.c_size_t(len(text)))
+    ctypes.memmove(buffer, text, len(text))
+
+
+def is_embedded() -> bool:
+    """Whether Python runs inside a C or Fortran program, and so has no script of its own."""
+    return not sys.orig_argv
+
+
+def original_exception(error: BaseException) -> BaseException:
+    """Recent petsc4py wraps a callback's exception once for each C function that it crosses."""
+    while isinstance(error, PETSc.Error) and error.__cause__ is not None:
+        error = error.__cause__
+    return error
+
+
+def wants_help() -> bool:
+    return bool(get("PetscOptionsHasHelp", c_int, None))
+
+
+# PETSc 3.18 destroys leftover objects after the interpreter has gone, and crashes on any of
+# type "python". Raw handles are kept, since a reference would keep the objects alive.
+_python_objects: dict[int, tuple[str, bytes]] = {}
+
+
+def retire_at_exit(obj: PETSc.SNES | PETSc.Mat) -> None:
+    is_snes = isinstance(obj, PETSc.SNES)
+    _python_objects[obj.handle] = (
+        ("SNESSetType", b"ksponly") if is_snes else ("MatSetType", b"shell")
+    )
+
+
+def forget(obj: PETSc.SNES | PETSc.Mat) -> None:
+    _python_objects.pop(obj.handle, None)
+
+
+@atexit.register
+def _retire() -> None:
+    while _python_objects and not PETSc.Sys.isFinalized():
+        handle, (setter, harmless_type) = _python_objects.popitem()
+        call(setter, c_void_p(handle), harmless_type)

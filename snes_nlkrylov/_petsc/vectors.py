@@ -1,0 +1,86 @@
+"""Vectors: fused dot products, layouts and locks."""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Sequence
+from ctypes import byref, c_int, c_void_p
+
+import numpy as np
+from petsc4py import PETSc
+
+from .calls import (
+    Array,
+    Int,
+    call,
+    get,
+    has,
+    pointer,
+    variable,
+)
+
+
+def multi_dots(pairs: Sequence[tuple[PETSc.Vec, Sequence[PETSc.Vec]]], fused: bool) -> list[Array]:
+    """For each (w, vectors) the products vᴴw; with `fused`, all in one reduction."""
+    results = [np.zeros(len(vectors), PETSc.ScalarType) for _, vectors in pairs]
+    calls = [
+        (
+            w,
+            Int(len(vectors)),
+            (c_void_p * len(vectors))(*[v.handle for v in vectors]),
+            pointer(r),
+        )
+        for (w, vectors), r in zip(pairs, results)
+        if vectors
+    ]
+    for name in ("VecMDotBegin", "VecMDotEnd") if fused else ("VecMDot",):
+        for arguments in calls:
+            call(name, *arguments)
+    return results
+
+
+_reduction_counters = [
+    variable(ctypes.c_double, name)
+    for name in ("petsc_allreduce_ct", "petsc_allreduce_ct_th")
+    if has(name)
+]
+
+
+def log_reduction() -> None:
+    """Count an MPI_Allreduce of ours in -log_view, as petsclog.h does for C code."""
+    for counter in _reduction_counters:
+        counter.value += 1
+
+
+def is_ghosted(vec: PETSc.Vec) -> bool:
+    local = c_void_p()
+    call("VecGhostGetLocalForm", vec, byref(local))
+    ghosted = local.value not in (None, vec.handle)
+    call("VecGhostRestoreLocalForm", vec, byref(local))
+    return ghosted
+
+
+def copy_layout(source: PETSc.Vec, target: PETSc.Vec) -> None:
+    """Hand on the DM and the local numbering, as VecDuplicate would."""
+    if dm := get("VecGetDM", c_void_p, source):
+        call("VecSetDM", target, c_void_p(dm))
+    if mapping := get("VecGetLocalToGlobalMapping", c_void_p, source):
+        call("VecSetLocalToGlobalMapping", target, c_void_p(mapping))
+
+
+def writable(array: Array) -> Array:
+    """The same memory without NumPy's read-only flag, which MatCreateDense's binding refuses."""
+    if array.flags.writeable or not array.size:
+        return array if array.size else array.copy()
+    memory = (ctypes.c_char * array.nbytes).from_address(array.ctypes.data)
+    return np.frombuffer(memoryview(memory), array.dtype)
+
+
+def read_locks(vec: PETSc.Vec) -> int:
+    return get("VecLockGet", c_int, vec) if has("VecLockGet") else 0
+
+
+def unlock(vec: PETSc.Vec) -> None:
+    """Release the read locks that an exception in a callback left behind."""
+    for _ in range(read_locks(vec)):
+        call("VecLockReadPop", vec)

@@ -1,0 +1,1 @@
+"""Conveniences for writing a residual. The solver does not use them."""

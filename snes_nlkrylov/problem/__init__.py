@@ -1,0 +1,1 @@
+"""Faces the application: its residual, its Jacobian and preconditioner, and its hooks."""

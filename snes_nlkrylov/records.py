@@ -1,0 +1,240 @@
+"""What the parts of the loop tell each other. Signs follow PETSc: x₊ = x - α·step."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Any
+
+#: A PETSc.Vec. The policy reads these records too, and does not import PETSc.
+Vec = Any
+
+#: A smaller gain changes ‖f‖ by no more than rounding does.
+USELESS_GAIN = 1e-7
+
+
+class WindowUse(Enum):
+    """What an inner solve does with the window."""
+
+    NONE = "plain"
+    DEFLATE = "deflated by the window"
+    AUGMENT = "augmented by the window"
+
+
+@dataclass(frozen=True)
+class Method:
+    """What tells the methods apart."""
+
+    use: WindowUse
+    #: Whether the subroutine takes several steps.
+    nested: bool = True
+    #: Whether each step minimises the true residual over the window, and not the model's.
+    minimises: bool = False
+
+
+@dataclass(frozen=True)
+class Point:
+    """An x with its true residual, in vectors that the application cannot overwrite."""
+
+    x: Vec
+    f: Vec
+    norm: float
+
+
+@dataclass(frozen=True)
+class Situation:
+    """Where a solve stands as an iteration begins."""
+
+    iteration: int
+    norm: float
+    #: The norm at which PETSc's default test will be content.
+    target: float
+    #: Whether the limit allows no iteration after this one.
+    is_last: bool = False
+    #: How far the application's hooks have just moved f, over its norm before.
+    disturbance: float = 0.0
+    #: Whether an update hook has posed a new problem.
+    is_new_problem: bool = False
+    #: Whether a linear update has passed the convergence test, which a true residual must.
+    needs_true_residual: bool = False
+
+
+class Origin(Enum):
+    """Where a step starts."""
+
+    HERE = auto()
+    #: Here, which is also remembered as the anchor of a detour.
+    NEW_ANCHOR = auto()
+    ANCHOR = auto()
+    #: At the end of the linear updates so far, which then add up to one long step.
+    LINEAR_RUN = auto()
+
+
+class Rebuild(Enum):
+    """What becomes of the Jacobian before a step."""
+
+    #: The step needs none.
+    NOTHING = auto()
+    #: Products move to the point if that is free. Matrices and the PC stay.
+    PRODUCTS = auto()
+    #: The matrices are assembled, and the PC is set up.
+    EVERYTHING = auto()
+
+
+class Direction(Enum):
+    #: None is added: the step is from the window as it is.
+    NONE = auto()
+    SUBROUTINE = auto()
+    RECYCLED = auto()
+
+
+class Search(Enum):
+    #: The point stays.
+    NONE = auto()
+    #: The line search that the preset or the application chose.
+    LINE = auto()
+    TRUST_REGION = auto()
+    #: The whole step, uphill if need be.
+    UNDAMPED = auto()
+
+
+class Patience(Enum):
+    """The most lengths that a search tries."""
+
+    ONE = 1
+    #: A step from old information is cheaper to replace than to shorten.
+    FEW = 3
+    MANY = 20
+
+
+@dataclass(frozen=True)
+class Task:
+    """What one inner solve is asked to do."""
+
+    #: The most Krylov steps; augmentation comes on top.
+    steps: int
+    #: The solve may end at rtol·norm, where `norm` is that of the right-hand side.
+    rtol: float
+    norm: float
+    #: Whether each empty slot of the window buys one more Krylov step.
+    pads: bool = False
+    #: Whether V may stand in for JP.
+    images_hold: bool = False
+    #: Whether the Krylov basis is wanted afterwards.
+    keep_basis: bool = False
+
+
+@dataclass(frozen=True)
+class Plan:
+    """One pass of the loop."""
+
+    origin: Origin = Origin.HERE
+    rebuild: Rebuild = Rebuild.NOTHING
+    #: Why the window is emptied first, if it is.
+    restart: str = ""
+    #: If not 0, the window keeps only so many of its newest directions, with new images.
+    refresh: int = 0
+    direction: Direction = Direction.NONE
+    task: Task = Task(0, 0.0, 0.0)
+    search: Search = Search.LINE
+    #: None is FEW for a step from old information, and MANY for a fresh one.
+    patience: Patience | None = None
+    #: A step whose η is above this goes unchecked, as a linear update.
+    defer_above: float = math.inf
+    #: A step that gains no more than this is not tried.
+    least_gain: float = 0.0
+    #: An undamped step is taken only if its η is at most this.
+    largest_eta: float = 1.0
+    #: If not 0, the step is one of pseudo-transient continuation along x' = -shift_sign·f.
+    shift_sign: int = 0
+
+
+@dataclass(frozen=True)
+class Pair:
+    """A direction p̂ and its image v̂ = Jp̂."""
+
+    direction: Vec
+    image: Vec
+    inner_steps: int
+    #: A prediction is a whole step. Its image is only hoped for, so it stays out of the window.
+    is_prediction: bool = False
+
+
+@dataclass(frozen=True)
+class Step:
+    """A step, and what the linear model expects of it."""
+
+    vector: Vec
+    #: f - Vy, the residual that the model expects after the whole step.
+    model: Vec
+    inner_steps: int
+    #: ‖f - Vy‖/‖f‖, the paper's η.
+    eta: float
+    #: ‖y‖ over the norm of the residual it was fitted to; unlike 1 - η it does not cancel.
+    gain: float
+    norm: float
+    x_norm: float
+    #: Whether it rests on nothing but the Jacobian at x.
+    fresh: bool
+
+    @property
+    def usable(self) -> bool:
+        return self.gain > USELESS_GAIN and 0 < self.norm < math.inf
+
+
+class Verdict(Enum):
+    ACCEPTED = auto()
+    REJECTED = auto()
+    #: Taken on the linear model's word, with no residual.
+    DEFERRED = auto()
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The outcome of a search."""
+
+    verdict: Verdict
+    point: Point | None = None
+    length: float = 0.0
+    #: ‖f₊‖/‖f‖.
+    ratio: float = 1.0
+    #: ‖f₊ - (f - Vy)‖/‖f‖. It comes free, and is of use after a full step only.
+    model_error: float = 0.0
+    x_norm: float = 0.0
+    backtracked: bool = False
+    #: Why the last residual was not finite, if a fresh step failed of that.
+    fault: Ending | None = None
+
+    @property
+    def accepted(self) -> bool:
+        return self.verdict is Verdict.ACCEPTED
+
+
+class Ending(Enum):
+    """The ends that the solver itself decides on."""
+
+    ROUNDING_FLOOR = auto()
+    NOTHING_TO_SMOOTH = auto()
+    EXACT_ROOT = auto()
+    BELOW_ROUNDING = auto()
+    OUTSIDE_DOMAIN = auto()
+    NOT_FINITE = auto()
+    JACOBIAN_DOMAIN = auto()
+    PRECONDITIONER_FAILED = auto()
+    PRODUCT_NOT_FINITE = auto()
+    INNER_STAGNATION = auto()
+    NO_DESCENT = auto()
+    STAGNATION = auto()
+    CREEPING = auto()
+    OUT_OF_EVALUATIONS = auto()
+    OUT_OF_ITERATIONS = auto()
+    BLEW_UP = auto()
+    NPC_FAILED = auto()
+
+
+class Stop(Exception):
+    """Ends the iteration. Raised on all ranks or on none, and never through PETSc's C code."""
+
+    def __init__(self, ending: Ending) -> None:
+        self.ending = ending

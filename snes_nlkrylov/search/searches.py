@@ -1,0 +1,69 @@
+"""The searches that a plan can name, and what is looked into when one fails."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from petsc4py import PETSc
+
+from ..inner.ksp import InnerKrylov
+from ..problem.problem import Problem
+from ..records import Ending, Origin, Patience, Plan, Point, Search, Step, Stop, Trial, Verdict
+from . import floor
+from .line import FAILURE, LineSearch
+from .subspace import TrustRegion, Undamped
+
+_EVENT = PETSc.Log.Event("NLKrylovSearch")
+
+
+class Searches:
+    def __init__(
+        self, problem: Problem, line: LineSearch, krylov: InnerKrylov | None, stol: float
+    ) -> None:
+        self._problem, self._line, self._stol = problem, line, stol
+        self._trust_region, self._undamped = TrustRegion(problem, krylov), Undamped(problem, krylov)
+
+    def __call__(self, here: Point, step: Step, plan: Plan) -> Trial:
+        if plan.search is Search.NONE:
+            return Trial(Verdict.ACCEPTED, x_norm=step.x_norm)
+        if step.usable and step.eta > plan.defer_above:
+            return Trial(Verdict.DEFERRED, length=1.0, ratio=step.eta, x_norm=step.x_norm)
+        with _EVENT:
+            if plan.search is Search.UNDAMPED:
+                return self._go_undamped(here, step, plan)
+            if plan.patience:
+                worth_trying = step.usable and step.gain > plan.least_gain
+                return self._line(here, step, plan.patience.value) if worth_trying else FAILURE
+            trial = self._descend(here, step, plan)
+            return self._diagnose(here, trial) if step.fresh and not trial.accepted else trial
+
+    def _go_undamped(self, here: Point, step: Step, plan: Plan) -> Trial:
+        if plan.shift_sign:
+            self._undamped.shift(here, step, plan.shift_sign, plan.origin is not Origin.HERE)
+        on_course = step.usable and step.eta <= plan.largest_eta
+        return self._undamped(here, step, Patience.MANY.value) if on_course else FAILURE
+
+    def _descend(self, here: Point, step: Step, plan: Plan) -> Trial:
+        if plan.search is not Search.TRUST_REGION:
+            self._trust_region.forget()
+        # A linear run that has come to a halt still holds its earlier steps.
+        if not (step.usable or plan.origin is Origin.LINEAR_RUN):
+            return FAILURE
+        if step.norm < self._stol * step.x_norm:
+            trial = self._line(here, step, 1)
+            if trial.accepted and trial.ratio <= (1 + step.eta) / 2:
+                return trial
+            if not step.fresh:
+                return FAILURE
+            if step.eta <= 0.5 and floor.step_is_noise(self._problem, here, step):
+                raise Stop(Ending.ROUNDING_FLOOR)
+        search = self._trust_region if plan.search is Search.TRUST_REGION else self._line
+        return search(here, step, (Patience.MANY if step.fresh else Patience.FEW).value)
+
+    def _diagnose(self, here: Point, trial: Trial) -> Trial:
+        if not math.isfinite(trial.ratio):
+            trial = replace(trial, fault=self._problem.why_not_finite())
+        if floor.residual_is_rounding(self._problem, here):
+            raise Stop(Ending.ROUNDING_FLOOR)
+        return trial

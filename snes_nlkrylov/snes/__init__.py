@@ -1,0 +1,1 @@
+"""Faces PETSc: the hooks of a Python SNES, its settings, and what it reports."""

@@ -1,0 +1,55 @@
+"""What the application has chosen, where PETSc's getters cannot tell it from a default."""
+
+from __future__ import annotations
+
+from petsc4py import PETSc
+
+from .._petsc.linesearch import PetscLineSearch
+from .._petsc.matrices import application_sets_lag
+
+#: PETSc's options whose mere presence matters.
+_TELLTALE_OPTIONS = {
+    "pc": ("pc_type", "pc_factor_levels", "sub_pc_type"),
+    "lag": ("snes_lag_jacobian",),
+    "reason": ("snes_converged_reason",),
+    "search": tuple(
+        f"snes_linesearch_{name}"
+        for name in ("order", "alpha", "maxstep", "maxlambda", "minlambda", "max_it")
+    ),
+}
+
+#: What a SNES starts with, and what suits steps that are cheaper and more numerous than Newton's.
+_PETSC_MAX_IT, _MAX_IT = 50, 10_000
+_PETSC_MAX_FUNCS, _MAX_FUNCS = 10_000, 100_000
+
+
+class Choices:
+    def __init__(self) -> None:
+        self._given: set[str] = set()
+
+    def read(self, options: PETSc.Options) -> None:
+        self._given |= {
+            topic for topic, names in _TELLTALE_OPTIONS.items() if any(map(options.hasName, names))
+        }
+
+    def __contains__(self, topic: str) -> bool:
+        return topic in self._given
+
+    def searches(self, snes: PETSc.SNES) -> bool:
+        return "search" in self or PetscLineSearch(snes).is_customised()
+
+    def lags(self, snes: PETSc.SNES) -> bool:
+        return "lag" in self or application_sets_lag(snes)
+
+
+def raise_default_limits(snes: PETSc.SNES) -> None:
+    # Each setFromOptions may build a new instance, and must not undo the user's later limits.
+    if snes.getAttr("nlkrylov_limits_set"):
+        return
+    snes.setAttr("nlkrylov_limits_set", True)
+    options = PETSc.Options(snes.getOptionsPrefix())
+    if snes.getTolerances()[3] == _PETSC_MAX_IT and not options.hasName("snes_max_it"):
+        snes.setTolerances(max_it=_MAX_IT)
+    max_funcs = snes.getMaxFunctionEvaluations()
+    if max_funcs == _PETSC_MAX_FUNCS and not options.hasName("snes_max_funcs"):
+        snes.setMaxFunctionEvaluations(_MAX_FUNCS)

@@ -1,0 +1,83 @@
+"""What each ending means to the user: a PETSc reason, the cause, and advice."""
+
+from __future__ import annotations
+
+from .._petsc.snes import DIVERGED_NOT_FINITE, Reason
+from ..records import Ending
+
+MEANINGS: dict[Ending, tuple[int, str]] = {
+    Ending.ROUNDING_FLOOR: (
+        Reason.CONVERGED_SNORM_RELATIVE,
+        "the residual is as small as rounding errors allow",
+    ),
+    Ending.NOTHING_TO_SMOOTH: (Reason.CONVERGED_ITS, "the residual is at rounding level already"),
+    Ending.EXACT_ROOT: (Reason.CONVERGED_FNORM_ABS, "the residual is exactly zero"),
+    Ending.BELOW_ROUNDING: (
+        Reason.DIVERGED_LINE_SEARCH,
+        "the tolerance is below the rounding errors in f; loosen it, or set -snes_stol above 0",
+    ),
+    Ending.OUTSIDE_DOMAIN: (
+        Reason.DIVERGED_FUNCTION_DOMAIN,
+        "the residual flagged a domain error that no shorter step avoids; start inside the domain",
+    ),
+    Ending.NOT_FINITE: (
+        DIVERGED_NOT_FINITE,
+        "the residual holds NaN or Inf, and no shorter step avoids it; check it and the start",
+    ),
+    Ending.JACOBIAN_DOMAIN: (
+        Reason.DIVERGED_JACOBIAN_DOMAIN,
+        "the Jacobian flagged a domain error; try another start, or -snes_mf",
+    ),
+    Ending.PRECONDITIONER_FAILED: (
+        Reason.DIVERGED_LINEAR_SOLVE,
+        "the preconditioner's set-up failed; try -pc_factor_shift_type nonzero or another -pc_type",
+    ),
+    Ending.PRODUCT_NOT_FINITE: (
+        Reason.DIVERGED_LINEAR_SOLVE,
+        "a Jacobian product or the preconditioner gave NaN or Inf; try -pc_type none to tell which",
+    ),
+    Ending.INNER_STAGNATION: (
+        Reason.DIVERGED_LINEAR_SOLVE,
+        "the inner solves no longer lower the residual; try a better -pc_type, a larger "
+        "-snes_nlkrylov_m, or a start where the Jacobian is not singular",
+    ),
+    Ending.NO_DESCENT: (
+        Reason.DIVERGED_LINE_SEARCH,
+        "no step lowers the residual, as near a minimum of its norm that is no root; try another "
+        "start or continuation, and check the Jacobian with -snes_test_jacobian",
+    ),
+    Ending.STAGNATION: (
+        Reason.DIVERGED_LINEAR_SOLVE,
+        "50 full steps lowered the residual by less than 1%; try a better -pc_type, a larger "
+        "-snes_nlkrylov_m, or a start where the Jacobian is not singular",
+    ),
+    Ending.CREEPING: (
+        Reason.DIVERGED_LINE_SEARCH,
+        "50 steps, the last of them shortened, lowered the residual by less than 1%; try another "
+        "start or continuation, and check the Jacobian with -snes_test_jacobian",
+    ),
+    Ending.OUT_OF_EVALUATIONS: (
+        Reason.DIVERGED_FUNCTION_COUNT,
+        "the residual evaluations are used up; raise -snes_max_funcs or add a preconditioner",
+    ),
+    Ending.OUT_OF_ITERATIONS: (
+        Reason.DIVERGED_MAX_IT,
+        "the iterations are used up; raise -snes_max_it, as a step here is cheaper than Newton's",
+    ),
+    Ending.BLEW_UP: (
+        Reason.DIVERGED_DTOL,
+        "the residual grew past -snes_divergence_tolerance; use a line search that backtracks",
+    ),
+    Ending.NPC_FAILED: (
+        Reason.DIVERGED_INNER,
+        "the nonlinear preconditioner failed; see why with -npc_snes_converged_reason",
+    ),
+}
+
+
+def explain(reason: int, ending: Ending | None) -> str:
+    """One line on a finished solve. Without an `ending`, the convergence test gave the reason."""
+    limits = Ending.OUT_OF_EVALUATIONS, Ending.OUT_OF_ITERATIONS, Ending.BLEW_UP
+    ending = ending or next((e for e in limits if MEANINGS[e][0] == reason), None)
+    name = next((n for n, value in vars(Reason).items() if value == reason), f"reason {reason}")
+    return f"{name}: {MEANINGS[ending][1] if ending else 'the convergence test ended the solve'}"

@@ -1,0 +1,87 @@
+"""The solver's own monitor, with the quantities of the paper's convergence theory."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from petsc4py import PETSc
+
+from ..inner.ksp import InnerKrylov
+from ..problem.problem import Problem
+from ..records import Direction, Plan, Point, Step
+from ..window import Window
+
+
+@dataclass(frozen=True)
+class Record:
+    """One iteration. The theory promises convergence while `inexactness` ≤ `bound` < 1."""
+
+    iteration: int
+    inner_steps: int
+    window: int
+    step_length: float
+    #: ‖f - Vy‖/‖f‖: what the linear model leaves.
+    eta: float
+    #: ‖(JP - V)y‖/‖f‖: how far the window is from the present Jacobian.
+    mu: float
+    #: ‖f - JPy‖/‖f‖: how far the step is from Newton's.
+    inexactness: float
+    #: Restarts with their cause, linear updates and short recurrences.
+    notes: tuple[str, ...]
+
+    @property
+    def bound(self) -> float:
+        return self.eta + self.mu
+
+    def __str__(self) -> str:
+        return (
+            f"{self.iteration:3d} nlKrylov inner {self.inner_steps:3d}, window {self.window:2d}, "
+            f"step {self.step_length:.3g}, eta {self.eta:.3e}, mu {self.mu:.3e}, "
+            f"eta+mu {self.bound:.3e}, inexactness {self.inexactness:.3e}"
+        ) + "".join(f"; {note}" for note in self.notes)
+
+
+class Monitor:
+    """Costs one Jacobian product and one reduction a step, and so exists only when asked for."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        window: Window,
+        krylov: InnerKrylov | None,
+        sink: bool | Callable[..., object],
+    ) -> None:
+        self._problem, self._window, self._krylov = problem, window, krylov
+        self._sink = sink if callable(sink) else self._print
+        self._figures, self._size = (0.0, 0.0, 0.0), 0
+        self._notes: list[str] = []
+
+    def _print(self, record: Record) -> None:
+        snes = self._problem.snes
+        PETSc.Sys.Print("  " * (snes.getTabLevel() + 1) + str(record), comm=snes.comm)
+
+    def _note(self, text: str, applies: object = True) -> None:
+        if applies and text and text not in self._notes:
+            self._notes.append(text)
+
+    def measure(self, here: Point, plan: Plan, step: Step) -> None:
+        """Look at a proposed step, while the Jacobian is still the one at x."""
+        if plan.direction is Direction.NONE or not step.norm:
+            return
+        left, gap = self._window.inbox.image, self._window.inbox.direction
+        self._problem.jacobian.multiply(step.vector, left)
+        left.aypx(-1.0, here.f)
+        gap.waxpy(-1.0, step.model, left)
+        eta, mu, inexactness = (
+            n / here.norm for n in self._problem.space.norms(step.model, gap, left)
+        )
+        self._figures, self._size = (eta, mu, inexactness), self._window.size
+        self._note(self._window.last_change)
+        self._note("recycled step", plan.direction is Direction.RECYCLED)
+        self._note("short recurrence", self._krylov and self._krylov.symmetry.short)
+
+    def emit(self, iteration: int, inner_steps: int, length: float, linear: bool) -> None:
+        self._note("linear update", linear)
+        notes, self._notes = tuple(self._notes), []
+        self._sink(Record(iteration, inner_steps, self._size, length, *self._figures, notes))

@@ -1,0 +1,155 @@
+"""The hooks of a Python-type SNES: options, set-up, solve, view and clean-up."""
+
+from __future__ import annotations
+
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, ClassVar
+
+from petsc4py import PETSc
+
+from .._petsc import process
+from .._petsc.linesearch import PetscLineSearch
+from ..directions.subroutine import Subroutine
+from ..records import Ending, Method, WindowUse
+from . import settings, view
+from .choices import raise_default_limits
+from .endings import explain
+from .resources import Resources
+from .settings import Settings
+from .solve import Statistics
+
+_CITATION = r"""@misc{WernerWanMiedlarNlKrylov,
+  title  = {{nlKrylov}: A Unified Framework for Nonlinear {GCR}-type {Krylov} Subspace Methods},
+  author = {Tom Werner and Ning Wan and Agnieszka Mi\k{e}dlar}
+}
+"""
+
+
+@contextmanager
+def _visible_errors(snes: PETSc.SNES) -> Iterator[None]:
+    """Print an exception in a C or Fortran program, which would see only an error code."""
+    try:
+        yield
+    except Exception as error:
+        # PETSc has reported its own errors already.
+        if process.is_embedded() and not isinstance(error, PETSc.Error):
+            text = str(error) if isinstance(error, ValueError) else traceback.format_exc()
+            print(f"[{snes.comm.rank}] snes_nlkrylov: {text}", file=sys.stderr, flush=True)
+        raise
+
+
+class NonlinearKrylov:
+    """The base of the five methods. Keywords are the options' names; an option beats a keyword."""
+
+    _method: ClassVar[Method]
+
+    def __init__(self, **keywords: Any) -> None:
+        self._chosen = settings.from_keywords(keywords)
+        #: The work of the last solve.
+        self.statistics = Statistics()
+        self._explanation = "no solve has finished"
+        self._snes_handle: int | None = None
+        self._kept = Resources(self._method)
+        self._settings()
+
+    def subroutine(self, jacobian: PETSc.Mat, residual: PETSc.Vec, direction: PETSc.Vec) -> None:
+        """Override this to be the paper's SR: make `jacobian`·`direction` roughly `residual`.
+
+        `direction` arrives as zero, and its length and sign do not matter.
+        """
+        raise NotImplementedError
+
+    def explain(self) -> str:
+        """One line on why the last solve ended and, if it failed, on what to try."""
+        return self._explanation
+
+    def _settings(self) -> Settings:
+        resolved = Settings.resolve(self._chosen)
+        if self._method.minimises and resolved.update != "nonlinear":
+            raise ValueError("-snes_nlkrylov_update takes only nonlinear with Orthomin")
+        return resolved
+
+    def _subroutine(self) -> Subroutine | None:
+        return None if type(self).subroutine is NonlinearKrylov.subroutine else self.subroutine
+
+    def _check_owner(self, snes: PETSc.SNES) -> None:
+        if self._snes_handle not in (None, snes.handle):
+            raise ValueError(f"this {type(self).__name__} serves another SNES; give each its own")
+
+    # PETSc calls the methods below.
+
+    def create(self, snes: PETSc.SNES) -> None:
+        process.retire_at_exit(snes)
+        self._check_owner(snes)
+        self._snes_handle = snes.handle
+        PetscLineSearch(snes).mark_if_unchosen()
+        raise_default_limits(snes)
+
+    def setFromOptions(self, snes: PETSc.SNES) -> None:
+        """Read every option now: DOLFINx deletes its options after this call."""
+        prefix = snes.getOptionsPrefix() or ""
+        with _visible_errors(snes):
+            self._chosen.update(settings.from_options(prefix))
+            if process.wants_help():
+                PETSc.Sys.Print(self._settings().help(prefix), comm=snes.comm)
+            self._settings()
+            inner = self._kept.inner_solver(snes)
+            inner.set_from_options()
+            if inner.is_stock and self._method != Method(WindowUse.NONE):
+                raise ValueError(
+                    f"-{inner.prefix}ksp_type works with snes_nlkrylov.GMRESR only, "
+                    f"as {type(self).__name__} is defined by its own inner solve"
+                )
+        self._kept.choices.read(PETSc.Options(prefix))
+
+    def setUp(self, snes: PETSc.SNES) -> None:
+        with _visible_errors(snes):
+            self._kept.prepare_matrices(snes)
+
+    def solve(self, snes: PETSc.SNES, b: PETSc.Vec | None, x: PETSc.Vec) -> None:
+        process.cite(_CITATION)
+        self.statistics = Statistics()
+        with _visible_errors(snes):
+            self._check_owner(snes)
+            solve = self._kept.prepare_solve(snes, self._settings(), self._subroutine())
+        self._explanation = "an exception ended the solve"
+        try:
+            with _visible_errors(snes):
+                ending = solve.run()
+        except BaseException as error:
+            # MatMFFD's own work vector may have stayed locked.
+            self._kept.destroy_differences()
+            cause = process.original_exception(error)
+            raise cause from cause.__cause__
+        finally:
+            self.statistics = solve.statistics
+        self._conclude(snes, ending)
+
+    def _conclude(self, snes: PETSc.SNES, ending: Ending | None) -> None:
+        reason = snes.getConvergedReason()
+        self._explanation = explain(reason, ending)
+        if reason < 0 and ("reason" in self._kept.choices or self._settings().monitor is True):
+            indent = "  " * (snes.getTabLevel() + 1)
+            PETSc.Sys.Print(f"{indent}nlKrylov {self._explanation}", comm=snes.comm)
+
+    def view(self, snes: PETSc.SNES, viewer: PETSc.Viewer) -> None:
+        if viewer.getType() != PETSc.Viewer.Type.ASCII:
+            return
+        kept, has_subroutine = self._kept, self._subroutine() is not None
+        for line in (
+            *view.describe_set_up(snes, self._method, self._settings(), kept, has_subroutine),
+            *view.describe_solve(kept, self.statistics, self._explanation),
+        ):
+            viewer.printfASCII(f"  {line}\n")
+
+    def reset(self, snes: PETSc.SNES) -> None:
+        self._kept.reset()
+
+    def destroy(self, snes: PETSc.SNES) -> None:
+        process.forget(snes)
+        if self._snes_handle == snes.handle:
+            self._kept.destroy()
+            self._snes_handle = None

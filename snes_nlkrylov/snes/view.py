@@ -1,0 +1,38 @@
+"""The lines of -snes_view."""
+
+from __future__ import annotations
+
+from petsc4py import PETSc
+
+from ..records import Method
+from .resources import Resources
+from .settings import TABLE, Settings
+from .solve import Statistics
+
+
+def describe_set_up(
+    snes: PETSc.SNES, method: Method, settings: Settings, kept: Resources, has_subroutine: bool
+) -> list[str]:
+    inner = f"Arnoldi, {method.use.value}" if method.nested else "one step"
+    if has_subroutine:
+        inner = "subroutine()"
+    elif kept.inner and not kept.inner.is_ours:
+        inner = f"KSP {kept.inner.ksp.getType()}"
+    search = "PETSc's" if kept.choices.searches(snes) else "its own Armijo search"
+    return [
+        ", ".join(f"{name}={settings.text(name)}" for name in TABLE),
+        f"inner solve: {inner}; of the SNES's KSP only the PC is used",
+        f"line search: {search}",
+    ]
+
+
+def describe_solve(kept: Resources, counts: Statistics, explanation: str) -> list[str]:
+    if not kept.work:
+        return []
+    return [
+        "Jacobian products: " + ("differences" if kept.differenced else "the application's"),
+        f"work vectors: {len(kept.work.space.vectors)}",
+        f"last solve: {counts.inner_steps} inner steps, {counts.products} products, "
+        f"{counts.jacobians} Jacobians, {counts.restarts} restarts",
+        explanation,
+    ]

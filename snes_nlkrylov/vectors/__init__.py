@@ -1,0 +1,1 @@
+"""Storage, block operations and orthogonalisation."""

@@ -1,0 +1,100 @@
+"""Work vectors, and the two block operations on them: dot products and linear combinations."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from .._petsc.calls import Array
+from .._petsc.vectors import log_reduction, multi_dots, unlock
+
+
+class Block:
+    """A run of vectors; `rows` is their local data as one array, where they are contiguous."""
+
+    __slots__ = ("rows", "vecs")
+
+    def __init__(self, vecs: list[PETSc.Vec], rows: Array | None = None) -> None:
+        self.vecs, self.rows = vecs, rows
+
+    def __len__(self) -> int:
+        return len(self.vecs)
+
+    def __getitem__(self, part: slice) -> Block:
+        return Block(self.vecs[part], None if self.rows is None else self.rows[part])
+
+
+#: A block with an array of coefficients, or a vector with a number.
+Term = tuple[Block | PETSc.Vec, Any]
+
+
+class Space:
+    """Allocates vectors like a given one and owns them. Works through Vec operations alone."""
+
+    def __init__(self, like: PETSc.Vec) -> None:
+        self.dimension: int = like.getSize()
+        self._comm, self._local_size = like.comm.tompi4py(), like.getLocalSize()
+        self._is_parallel = self._comm.size > 1
+        self.vectors = [like.duplicate()]
+        # A nest's "local" dot product is already reduced, so it cannot be fused with others.
+        self._fused = like.getType() != PETSc.Vec.Type.NEST
+
+    @property
+    def scratch(self) -> PETSc.Vec:
+        """A vector for anyone to use, but not across a call to someone else."""
+        return self.vectors[0]
+
+    def vector(self) -> PETSc.Vec:
+        self.vectors.append(self.scratch.duplicate())
+        return self.vectors[-1]
+
+    def block(self, count: int) -> Block:
+        return Block([self.vector() for _ in range(count)])
+
+    def destroy(self) -> None:
+        while self.vectors:
+            self.vectors.pop().destroy()
+
+    def unlock(self) -> None:
+        for vec in self.vectors:
+            unlock(vec)
+
+    def anywhere(self, flag: bool) -> bool:
+        """Whether `flag` holds on some rank."""
+        if not self._is_parallel:
+            return flag
+        log_reduction()
+        return self._comm.allreduce(flag, MPI.LOR)
+
+    def dots(self, *pairs: tuple[PETSc.Vec, Block | PETSc.Vec]) -> list[Array]:
+        """For each (w, B) the array Bᴴw, all in one reduction."""
+        lists = [(w, b.vecs if isinstance(b, Block) else [b]) for w, b in pairs]
+        return multi_dots(lists, self._fused)
+
+    def norms(self, *vectors: PETSc.Vec) -> list[float]:
+        """The 2-norms, in one reduction and never from a cache that one rank may have lost."""
+        return [abs(float(s[0].real)) ** 0.5 for s in self.dots(*((v, v) for v in vectors))]
+
+    def combine(self, out: PETSc.Vec, *terms: Term) -> None:
+        """out = Σ B·c. `out` must not be part of any B."""
+        out.zeroEntries()
+        self.add(out, *terms)
+
+    def add(self, out: PETSc.Vec, *terms: Term) -> None:
+        """out += Σ B·c."""
+        vecs: list[PETSc.Vec] = []
+        coefficients: list[complex] = []
+        for block, c in terms:
+            vecs += block.vecs if isinstance(block, Block) else [block]
+            coefficients += c.tolist() if isinstance(block, Block) else [c]
+        if vecs:
+            out.maxpy(np.array(coefficients, PETSc.ScalarType), vecs)
+
+    def reflect(self, block: Block, normal: Array, spare: PETSc.Vec) -> None:
+        """B = B·(I - 2·normal·normalᴴ), in place. Neither PETSc nor NumPy has such an update."""
+        self.combine(spare, (block, normal))
+        for vec, coefficient in zip(block.vecs, -2 * normal.conj()):
+            vec.axpy(coefficient, spare)
