@@ -12,6 +12,11 @@ from mpi4py import MPI as _MPI  # noqa: F401
 from .helpers.complex_step import use_complex_step
 from .helpers.dense import as_mat, as_vec
 from .methods import GCR, GCRO, GMRESR, LGMRES, Orthomin
+from .snes.misspelt import stand_in as _stand_in
 
 __version__ = "0.1.0"
 __all__ = ["GCR", "GCRO", "GMRESR", "LGMRES", "Orthomin", "as_mat", "as_vec", "use_complex_step"]
+
+
+def __getattr__(name: str) -> type:
+    return _stand_in(name, ["GCR", "GMRESR", "GCRO", "LGMRES", "Orthomin"])

@@ -38,13 +38,12 @@ def iterate(
         if policy.iteration_is_complete:
             policy.begin_iteration(report.begin_iteration(problem.run_hooks(here)))
         plan = policy.plan()  # assemble? restart? which direction? how hard?
-        here = problem.origin(plan)
         try:
-            jacobian = problem.linearise(here, plan)  # J = J(x)
-            window.revise(jacobian, here, plan)  # restart, or V = JP anew
+            here = problem.linearise(plan)  # J = J(x)
+            window.revise(problem.model, here, plan)  # restart, or V = JP anew
             pair = direction(here, window, plan)  # p̂ = SR(r, J) and v̂ = Jp̂
             window.append(pair)  # orthogonalise against V, and truncate to k
-            step = window.minimise(here)  # y = Vᴴr, and d = Py
+            step = window.minimise(here, plan)  # y = Vᴴr, and d = Py
             report.note_step(here, plan, step)
             trial = search(here, step, plan)  # x₊ = x - αd, and r = f(x₊)
         except Stop as stop:

@@ -12,6 +12,28 @@ Vec = Any
 
 #: A smaller gain changes ‖f‖ by no more than rounding does.
 USELESS_GAIN = 1e-7
+#: The frame in which g is f itself.
+PLAIN_FRAME = 0
+
+
+class PcKind(Enum):
+    """Preconditioners, by what their set-up costs and buys."""
+
+    NONE = auto()
+    CHEAP = auto()
+    DEAR = auto()
+    #: Exact factors of the Jacobian itself.
+    DIRECT = auto()
+
+
+@dataclass(frozen=True)
+class Factors:
+    """What the price of a direct solver's set-up is estimated from."""
+
+    #: Entries a row, or 0 if that is not known.
+    fill: float = 0.0
+    #: Whether they are PETSc's own, which have no dense kernels to speed up the factorisation.
+    is_native: bool = False
 
 
 class WindowUse(Enum):
@@ -40,6 +62,19 @@ class Point:
     x: Vec
     f: Vec
     norm: float
+    #: The residual as steps are judged by it, such as M⁻¹f; its norm; and which such map made it.
+    g: Vec
+    merit: float
+    frame: int
+    #: The same for all records of one point.
+    serial: int
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.frame != PLAIN_FRAME
+
+    def unweighted(self) -> Point:
+        return Point(self.x, self.f, self.norm, self.f, self.norm, PLAIN_FRAME, self.serial)
 
 
 @dataclass(frozen=True)
@@ -76,17 +111,31 @@ class Rebuild(Enum):
 
     #: The step needs none.
     NOTHING = auto()
-    #: Products move to the point if that is free. Matrices and the PC stay.
+    #: Products move to the point if that is free. Matrices stay.
     PRODUCTS = auto()
-    #: The matrices are assembled, and the PC is set up.
-    EVERYTHING = auto()
+    #: The matrices are assembled.
+    MATRICES = auto()
 
 
 class Direction(Enum):
     #: None is added: the step is from the window as it is.
     NONE = auto()
     SUBROUTINE = auto()
+    SECANT = auto()
+    #: A real solve by the application's KSP.
+    APPLICATION = auto()
     RECYCLED = auto()
+
+
+class Guess(Enum):
+    """How far a recycled step is believed."""
+
+    #: The start is only noted, for later solves.
+    NONE = auto()
+    #: If a probe of the residual agrees with it.
+    PROBED = auto()
+    #: If it lowers the merit.
+    TRUSTED = auto()
 
 
 class Search(Enum):
@@ -97,6 +146,7 @@ class Search(Enum):
     TRUST_REGION = auto()
     #: The whole step, uphill if need be.
     UNDAMPED = auto()
+    PSEUDO_TIME = auto()
 
 
 class Patience(Enum):
@@ -114,9 +164,7 @@ class Task:
 
     #: The most Krylov steps; augmentation comes on top.
     steps: int
-    #: The solve may end at rtol·norm, where `norm` is that of the right-hand side.
     rtol: float
-    norm: float
     #: Whether each empty slot of the window buys one more Krylov step.
     pads: bool = False
     #: Whether V may stand in for JP.
@@ -129,25 +177,39 @@ class Task:
 class Plan:
     """One pass of the loop."""
 
-    origin: Origin = Origin.HERE
     rebuild: Rebuild = Rebuild.NOTHING
+    #: Why the PC is set up, if it is.
+    set_up_cause: str = ""
+    origin: Origin = Origin.HERE
+    #: Whether steps are computed and judged with g = M⁻¹f.
+    weighted: bool = False
     #: Why the window is emptied first, if it is.
     restart: str = ""
     #: If not 0, the window keeps only so many of its newest directions, with new images.
     refresh: int = 0
     direction: Direction = Direction.NONE
-    task: Task = Task(0, 0.0, 0.0)
+    task: Task = Task(0, 0.0)
+    guess: Guess = Guess.NONE
     search: Search = Search.LINE
     #: None is FEW for a step from old information, and MANY for a fresh one.
     patience: Patience | None = None
     #: A step whose η is above this goes unchecked, as a linear update.
     defer_above: float = math.inf
+    #: Whether a step that lowers the merit may raise ‖f‖, and up to where.
+    may_climb: bool = False
+    ceiling: float = math.inf
+    #: A trial with a smaller ‖f‖ ends the solve, and need not be weighed.
+    unweighted_below: float = 0.0
+    #: If below 1, only the whole step is tried, and it must reduce the merit so far.
+    largest_ratio: float = 1.0
     #: A step that gains no more than this is not tried.
     least_gain: float = 0.0
     #: An undamped step is taken only if its η is at most this.
     largest_eta: float = 1.0
     #: If not 0, the step is one of pseudo-transient continuation along x' = -shift_sign·f.
     shift_sign: int = 0
+    #: The same along x' = -f/diag(J): the matrix is J + diagonal_shift·diag(J).
+    diagonal_shift: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -157,8 +219,8 @@ class Pair:
     direction: Vec
     image: Vec
     inner_steps: int
-    #: A prediction is a whole step. Its image is only hoped for, so it stays out of the window.
-    is_prediction: bool = False
+    #: A whole step is taken as it is, and stays out of the window: its image is only hoped for.
+    is_whole: bool = False
 
 
 @dataclass(frozen=True)
@@ -166,10 +228,10 @@ class Step:
     """A step, and what the linear model expects of it."""
 
     vector: Vec
-    #: f - Vy, the residual that the model expects after the whole step.
+    #: g - Vy, the residual that the model expects after the whole step.
     model: Vec
     inner_steps: int
-    #: ‖f - Vy‖/‖f‖, the paper's η.
+    #: ‖g - Vy‖/‖g‖, the paper's η.
     eta: float
     #: ‖y‖ over the norm of the residual it was fitted to; unlike 1 - η it does not cancel.
     gain: float
@@ -177,6 +239,7 @@ class Step:
     x_norm: float
     #: Whether it rests on nothing but the Jacobian at x.
     fresh: bool
+    factors: Factors = Factors()
 
     @property
     def usable(self) -> bool:
@@ -188,6 +251,8 @@ class Verdict(Enum):
     REJECTED = auto()
     #: Taken on the linear model's word, with no residual.
     DEFERRED = auto()
+    #: The step failed because an update hook had changed the equations.
+    NEW_PROBLEM = auto()
 
 
 @dataclass(frozen=True)
@@ -197,9 +262,9 @@ class Trial:
     verdict: Verdict
     point: Point | None = None
     length: float = 0.0
-    #: ‖f₊‖/‖f‖.
+    #: ‖g₊‖/‖g‖.
     ratio: float = 1.0
-    #: ‖f₊ - (f - Vy)‖/‖f‖. It comes free, and is of use after a full step only.
+    #: ‖g₊ - (g - αVy)‖/‖g‖, which comes free.
     model_error: float = 0.0
     x_norm: float = 0.0
     backtracked: bool = False
@@ -231,6 +296,9 @@ class Ending(Enum):
     OUT_OF_ITERATIONS = auto()
     BLEW_UP = auto()
     NPC_FAILED = auto()
+    KSP_FAILED = auto()
+    #: No end: the Jacobian callback has changed the linear solver, and the plan must change too.
+    NEW_LINEAR_SOLVER = auto()
 
 
 class Stop(Exception):

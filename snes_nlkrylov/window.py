@@ -8,8 +8,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from ._petsc.calls import EPSILON, Array
-from .problem.jacobian import Jacobian
-from .records import Ending, Origin, Pair, Plan, Point, Step, Stop
+from .problem.model import Model
+from .records import PLAIN_FRAME, Direction, Ending, Origin, Pair, Plan, Point, Step, Stop
 from .vectors.gram_schmidt import split
 from .vectors.space import Block, Space
 
@@ -53,7 +53,7 @@ class Window:
         self._births = np.zeros(k, int)
         self._growth = np.zeros(k)  # the paper's w
         self._clock = 0
-        self.capacity = k
+        self.capacity, self._frame = k, PLAIN_FRAME
         self.size = 0
         #: Since `begin`: how often it was emptied. Since `revise`: what became of it, in words.
         self.restarts, self.last_change = 0, ""
@@ -61,7 +61,7 @@ class Window:
         self.inbox = Pair(space.vector(), space.vector(), 0)
         #: The step so far, and the residual that the linear model expects after it.
         self._step, self.residual = space.vector(), space.vector()
-        self._residual_norm, self._fresh = 0.0, False
+        self.residual_norm, self._fresh = 0.0, False
         #: What the last minimisation left of that residual.
         self.last_reduction = 1.0
         self._appended: Pair | None = None
@@ -82,57 +82,66 @@ class Window:
         """Start a solve, with the directions of the last one or without."""
         self.size, self.restarts = self.size if keep else 0, 0
 
-    def revise(self, jacobian: Jacobian, here: Point, plan: Plan) -> None:
+    def revise(self, model: Model, here: Point, plan: Plan) -> None:
         """Drop or renew what the plan distrusts, and start a step from `here`."""
-        self.last_change = ""
+        self.last_change, self._factors = "", model.factors
         if plan.restart:
             self._restart(plan.restart)
         elif plan.refresh:
-            self._refresh(jacobian, self.slots_by_age()[-plan.refresh :])
+            self._refresh(model, self.slots_by_age()[-plan.refresh :])
+        elif here.frame != self._frame and plan.direction is not Direction.RECYCLED:
+            self._restart("new preconditioner")
+        if plan.direction is not Direction.RECYCLED:
+            self._frame = here.frame
         if plan.origin is Origin.LINEAR_RUN:
             self._fresh = False
         else:
-            here.f.copy(self.residual)
+            here.g.copy(self.residual)
             self._step.zeroEntries()
-            self._residual_norm, self._fresh = here.norm, jacobian.is_current and not self.size
+            self.residual_norm = here.merit
+            self._fresh = model.jacobian.is_exact_at(here) and not self.size
 
     def append(self, pair: Pair | None) -> None:
         """Orthogonalise (p̂, v̂) against the window, and add it."""
         self._appended = pair
-        if pair and not pair.is_prediction:
+        if pair and not pair.is_whole:
             self._insert(pair, restart_if_dependent=True)
 
-    def minimise(self, here: Point) -> Step:
-        """With y = Vᴴf, the step Py. It leaves the residual f - Vy."""
+    def minimise(self, here: Point, plan: Plan) -> Step:
+        """With y = Vᴴg, the step Py. It leaves g - Vy, which a secant step then takes as well."""
         space, step, pair = self._space, self._step, self._appended
         with _EVENT:
-            if pair and pair.is_prediction:
+            if pair and pair.is_whole:
                 pair.direction.copy(step)
                 self.residual.axpy(-1.0, pair.image)
-                gain, self._fresh = 1.0, False
+                gain, self._fresh = 1.0, self._fresh and plan.direction is not Direction.RECYCLED
             else:
                 (y,) = space.dots((self.residual, self.V))
                 space.add(step, (self.P, y))
                 space.add(self.residual, (self.V, -y))
-                gain = float(np.linalg.norm(y)) / (self._residual_norm or 1)
+                gain = float(np.linalg.norm(y)) / (self.residual_norm or 1)
+            if plan.direction is Direction.SECANT:
+                step.axpy(1.0, self.residual)
+                self.residual.zeroEntries()
+                gain, self._fresh = 1.0, self._fresh and not pair
         left, norm, x_norm = space.norms(self.residual, step, here.x)
-        self.last_reduction, self._residual_norm = left / (self._residual_norm or 1), left
-        eta, steps = self._residual_norm / (here.norm or 1), pair.inner_steps if pair else 0
-        return Step(step, self.residual, steps, eta, gain, norm, x_norm, self._fresh)
+        self.last_reduction, self.residual_norm = left / (self.residual_norm or 1), left
+        eta, steps = self.residual_norm / (here.merit or 1), pair.inner_steps if pair else 0
+        return Step(step, self.residual, steps, eta, gain, norm, x_norm, self._fresh, self._factors)
 
     def _restart(self, cause: str) -> None:
         if self.size:
             self.size, self.last_change = 0, f"restart: {cause}"
             self.restarts += 1
 
-    def _refresh(self, jacobian: Jacobian, slots: list[int]) -> None:
+    def _refresh(self, model: Model, slots: list[int]) -> None:
         """Keep only the directions in `slots`, with V = JP made exact for the present J."""
         self.size, self.last_change = 0, "refresh: stale model" if slots else ""
         # In ascending order a direction is read before its slot is written.
         for slot in sorted(slots):
             birth = self._births[slot]
             self._directions.vecs[slot].copy(self.inbox.direction)
-            jacobian.multiply(self.inbox.direction, self.inbox.image)
+            model.multiply_once(self.inbox.direction, self.inbox.image)
             if self._insert(self.inbox, restart_if_dependent=False):
                 self._births[self.size - 1] = birth
 

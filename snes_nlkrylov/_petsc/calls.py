@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import functools
 from collections.abc import Iterator
 from contextlib import contextmanager
 from ctypes import byref, c_void_p
@@ -47,6 +48,14 @@ def variable(kind: Any, name: str) -> Any:
     """An executable that names a variable of PETSc's holds the live copy of it."""
     program = ctypes.CDLL(None)
     return kind.in_dll(program if hasattr(program, name) else library, name)
+
+
+@functools.cache
+def address(name: str) -> int | None:
+    """That of a function, as PETSc's own pointers to it hold it."""
+    program = ctypes.CDLL(None)
+    home = program if hasattr(program, name) else library
+    return ctypes.cast(getattr(home, name), c_void_p).value if hasattr(home, name) else None
 
 
 def pointer(array: Array) -> c_void_p:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ctypes import byref, c_void_p
+from ctypes import byref, c_int64, c_void_p
 
 from petsc4py import PETSc
 
@@ -65,6 +65,10 @@ def set_differencing_base(mat: PETSc.Mat, x: PETSc.Vec, f: PETSc.Vec) -> None:
 
 def application_sets_lag(snes: PETSc.SNES) -> bool:
     return any(get(f"SNESGetLag{what}", Int, snes) != 1 for what in ("Jacobian", "Preconditioner"))
+
+
+def nonzero_state(mat: PETSc.Mat) -> int:
+    return get("MatGetNonzeroState", c_int64, mat)
 
 
 def hermitian_flag(mat: PETSc.Mat) -> bool | None:

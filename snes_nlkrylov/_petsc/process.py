@@ -6,6 +6,9 @@ import atexit
 import ctypes
 import functools
 import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
 from ctypes import c_int, c_void_p
 
 from petsc4py import PETSc
@@ -28,6 +31,19 @@ def cite(entry: str) -> None:
 def is_embedded() -> bool:
     """Whether Python runs inside a C or Fortran program, and so has no script of its own."""
     return not sys.orig_argv
+
+
+@contextmanager
+def visible_errors(snes: PETSc.SNES) -> Iterator[None]:
+    """Print an exception in a C or Fortran program, which would see only an error code."""
+    try:
+        yield
+    except Exception as error:
+        # PETSc has reported its own errors already.
+        if is_embedded() and not isinstance(error, PETSc.Error):
+            text = str(error) if isinstance(error, ValueError) else traceback.format_exc()
+            print(f"[{snes.comm.rank}] snes_nlkrylov: {text}", file=sys.stderr, flush=True)
+        raise
 
 
 def original_exception(error: BaseException) -> BaseException:

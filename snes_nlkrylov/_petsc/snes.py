@@ -1,32 +1,25 @@
-"""The SNES: reasons, nonlinear preconditioners, domain errors and bounds."""
+"""The SNES: reasons, counters, flags, hooks and nonlinear preconditioners."""
 
 from __future__ import annotations
 
 import ctypes
-import functools
-import mmap
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from ctypes import c_int, c_void_p
+from ctypes import byref, c_int, c_void_p
 
-import numpy as np
 from petsc4py import PETSc
 
-from .calls import (
-    call,
-    get,
-    has,
-    silent_errors,
-    status,
-)
+from .calls import Int, Real, address, call, get
+from .fields import Field
+from .layout import layout
 
 Reason = PETSc.SNES.ConvergedReason
 DIVERGED_NOT_FINITE: int = getattr(Reason, "DIVERGED_FUNCTION_NANORINF", None) or (
     Reason.DIVERGED_FNORM_NAN
 )
 
-_ERR_ARG_WRONGSTATE, _ERR_NOT_CONVERGED = 73, 91
-_LINE_SEARCH_FAILED_DOMAIN = 2
+_UpdateHook = ctypes.PYFUNCTYPE(c_int, c_void_p, Int)
 _FUNCTION_UNPRECONDITIONED, _FUNCTION_PRECONDITIONED = 0, 1
 
 
@@ -63,66 +56,81 @@ def compute_preconditioned_function(snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec
     call("SNESComputeFunctionDefaultNPC", snes, x, f)
 
 
-def function_domain_error_here(snes: PETSc.SNES, x: PETSc.Vec, *scratch: PETSc.Vec) -> bool:
-    """Whether the last residual call flagged a domain error. Collective; spoils two vectors."""
-    if has("SNESGetFunctionDomainError"):
-        return bool(get("SNESGetFunctionDomainError", c_int, snes))
-    # The getter is gone, but a line search that meets an infinite residual reads the flag.
-    f, step = scratch
-    f.set(np.inf)
-    step.zeroEntries()
-    no_function = ctypes.CFUNCTYPE(c_int, c_void_p, c_void_p, c_void_p)(lambda *_: 0)
-    search = PETSc.SNESLineSearch().create(snes.comm)
-    call("SNESLineSearchSetSNES", search, snes)
-    call("SNESLineSearchSetFunction", search, no_function)
-    with lenient(snes):
-        call("SNESLineSearchApply", search, x, f, None, step)
-    flagged = get("SNESLineSearchGetReason", c_int, search) == _LINE_SEARCH_FAILED_DOMAIN
-    search.destroy()
-    return flagged
+def function_domain_error_here(snes: PETSc.SNES) -> bool:
+    """Whether the last residual call flagged a domain error."""
+    return bool(layout().function_domain_error.read(snes))
 
 
 def checks_jacobian_domain(snes: PETSc.SNES) -> bool:
-    return has("SNESGetJacobianDomainError") and bool(
-        get("SNESGetCheckJacobianDomainError", c_int, snes)
-    )
+    return bool(get("SNESGetCheckJacobianDomainError", c_int, snes))
 
 
-def jacobian_domain_error_here(snes: PETSc.SNES) -> bool:
-    return bool(get("SNESGetJacobianDomainError", c_int, snes))
+def take_jacobian_domain_error(snes: PETSc.SNES) -> bool:
+    return _take_flag(layout().jacobian_domain_error, snes)
 
 
-@functools.cache
-def program_links(function: str) -> bool:
-    """Whether the running executable names a PETSc function, in C or Fortran. Linux only."""
-    try:
-        with open("/proc/self/exe", "rb") as file:
-            image = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-    except (OSError, ValueError):
-        return False
-    with image:
-        return any(image.find(f"{n}\0".encode()) >= 0 for n in (function, f"{function.lower()}_"))
+def take_initial_function(snes: PETSc.SNES) -> bool:
+    """Whether the function vector holds the start's residual. It serves one solve only."""
+    return _take_flag(layout().has_initial_function, snes)
 
 
-def has_bounds(snes: PETSc.SNES, scratch: PETSc.Vec) -> bool:
-    """Whether the application set variable bounds. Spoils the SNES's function vector."""
-    if get("DMHasVariableBounds", c_int, snes.getDM()):
-        return True
-    if has("SNESVIGetVariableBounds"):
-        with silent_errors():
-            given = status("SNESVIGetVariableBounds", snes, None, None) == 0
-        return given or program_links("SNESVISetComputeVariableBounds")
-    if not has("SNESSolve_NEWTONLS") or has_left_npc(snes):
-        return any(
-            map(program_links, ("SNESVISetVariableBounds", "SNESVISetComputeVariableBounds"))
-        )
-    # Old versions have no getter. Newton's solver refuses bounds on its first line, and when
-    # it is handed a NaN as the initial residual it returns before it calls the application.
-    scratch.set(np.nan)
-    call("SNESSetInitialFunction", snes, scratch)
-    with silent_errors():
-        code = status("SNESSolve_NEWTONLS", snes)
-    set_reason(snes, Reason.CONVERGED_ITERATING)
-    if code not in (0, _ERR_NOT_CONVERGED, _ERR_ARG_WRONGSTATE):
+def _take_flag(field: Field, snes: PETSc.SNES) -> bool:
+    value = bool(field.read(snes))
+    field.write(snes, 0)
+    return value
+
+
+def has_update_hook(snes: PETSc.SNES) -> bool:
+    return bool(layout().update_hook.read(snes))
+
+
+def run_update_hook(snes: PETSc.SNES) -> None:
+    """From C, Fortran or petsc4py alike."""
+    hook = layout().update_hook.read(snes)
+    if hook and (code := _UpdateHook(hook)(snes.handle, snes.getIterationNumber())):
         raise PETSc.Error(code)
-    return code == _ERR_ARG_WRONGSTATE
+
+
+def set_norms(snes: PETSc.SNES, x_norm: float, step_norm: float) -> None:
+    layout().solution_norm.write(snes, x_norm)
+    layout().update_norm.write(snes, step_norm)
+
+
+def add_linear_iterations(snes: PETSc.SNES, count: int) -> None:
+    field = layout().linear_iterations
+    field.write(snes, field.read(snes) + count)
+
+
+def set_step_failures(snes: PETSc.SNES, count: int) -> None:
+    layout().step_failures.write(snes, count)
+
+
+def clear_linear_failures(snes: PETSc.SNES) -> None:
+    layout().linear_failures.write(snes, 0)
+
+
+def count_linear_failure(snes: PETSc.SNES) -> bool:
+    """True if the application allows no more."""
+    field = layout().linear_failures
+    field.write(snes, field.read(snes) + 1)
+    return 0 <= snes.getMaxKSPFailures() <= field.read(snes)
+
+
+def divergence_tolerance(snes: PETSc.SNES) -> float:
+    value = get("SNESGetDivergenceTolerance", Real, snes)
+    return value if value > 0 else math.inf
+
+
+def time_step(snes: PETSc.SNES) -> float:
+    """That of the TS whose stages the SNES solves, or 0."""
+    function, context = c_void_p(), c_void_p()
+    call("SNESGetFunction", snes, None, byref(function), byref(context))
+    if function.value != address("SNESTSFormFunction"):
+        return 0.0
+    return get("TSGetTimeStep", Real, context)
+
+
+def has_bounds(snes: PETSc.SNES) -> bool:
+    fields = layout()
+    given = fields.bounds_callback.read(snes) or any(field.read(snes) for field in fields.bounds)
+    return bool(given or get("DMHasVariableBounds", c_int, snes.getDM()))

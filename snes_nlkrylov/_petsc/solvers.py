@@ -12,6 +12,7 @@ from .calls import (
     call,
     get,
     has,
+    silent_errors,
 )
 
 _ERR_ZERO_PIVOT = 71, 81
@@ -35,17 +36,43 @@ def is_fallback_pc(pc: PETSc.PC) -> bool:
     return pc.getType() is None or (pc.getType() == fallback and PETSc.Sys.getVersion() < (3, 21))
 
 
-def set_up_ksp(ksp: PETSc.KSP) -> bool:
-    """Set up a KSP and its PC. False if that met a zero pivot and raised on this rank."""
+def set_up_pc(pc: PETSc.PC) -> bool:
+    """False if the set-up met a zero pivot and raised on this rank."""
     try:
-        ksp.setUp()
-        ksp.setUpOnBlocks()
+        pc.setUp()
+        call("PCSetUpOnBlocks", pc)
     except PETSc.Error as error:
         # Old dense factorisations raise where the sparse ones set a flag.
         if error.ierr in _ERR_ZERO_PIVOT:
             return False
         raise
     return True
+
+
+def reuses(pc: PETSc.PC) -> bool:
+    return bool(get("PCGetReusePreconditioner", c_int, pc))
+
+
+def has_operators(pc: PETSc.PC) -> bool:
+    return bool(get("PCGetOperatorsSet", c_int, pc, None))
+
+
+def redundant_type(pc: PETSc.PC) -> str:
+    """The type of a redundant PC's inner PC. Asking PETSc would create that too early."""
+    return PETSc.Options(pc.getOptionsPrefix()).getString("redundant_pc_type", "lu")
+
+
+def factor_size(pc: PETSc.PC) -> tuple[float, bool]:
+    """The factors' entries a row, or 0 if they keep that to themselves; and if they are PETSc's."""
+    if pc.getType() not in ("lu", "cholesky"):
+        return 0.0, False
+    factors = pc.getFactorMatrix()
+    try:
+        with silent_errors():
+            entries = factors.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+    except PETSc.Error:
+        entries = 0.0
+    return entries / max(factors.getSize()[0], 1), pc.getFactorSolverType() == "petsc"
 
 
 def pc_failed_here(pc: PETSc.PC) -> bool:

@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 from ..records import Direction, Pair, Plan, Point
 from ..window import Window
-from .krylov import Krylov
-from .recycled import Recycled
-from .subroutine import UserSubroutine
+
+Source = Callable[[Point, Window, Plan], Pair | None]
 
 
 class Directions:
-    def __init__(self, subroutine: Krylov | UserSubroutine, recycled: Recycled | None) -> None:
-        self._kinds = {Direction.SUBROUTINE: subroutine, Direction.RECYCLED: recycled}
-        self.inner_steps = 0
+    def __init__(self, sources: dict[Direction, Source]) -> None:
+        self._sources = sources
+        self.inner_steps = self.secant_steps = 0
 
     def __call__(self, here: Point, window: Window, plan: Plan) -> Pair | None:
-        source = self._kinds.get(plan.direction)
-        pair = source(here, window, plan) if source else None
-        self.inner_steps += pair.inner_steps if pair else 0
+        if plan.direction is Direction.NONE:
+            return None
+        pair = self._sources[plan.direction](here, window, plan)
+        if plan.direction is Direction.SECANT:
+            self.inner_steps += 1
+            self.secant_steps += not plan.set_up_cause
+        elif pair:
+            self.inner_steps += pair.inner_steps
         return pair

@@ -1,4 +1,4 @@
-"""The direction from an inner Krylov solve."""
+"""The direction from an inner Krylov solve, which stands in for the application's KSP."""
 
 from __future__ import annotations
 
@@ -6,59 +6,49 @@ from dataclasses import replace
 
 from petsc4py import PETSc
 
-from .._petsc.solvers import clear_failure, pc_failed_here, set_up_ksp
+from .._petsc.ksp import is_monitored, record_solve
 from ..inner.solver import InnerSolver
 from ..problem.problem import Problem
 from ..records import Ending, Pair, Plan, Point, Stop
 from ..window import Window
 
 EVENT = PETSc.Log.Event("NLKrylovInner")
-_Reason = PETSc.KSP.ConvergedReason
+Reason = PETSc.KSP.ConvergedReason
+BROKEN = Reason.DIVERGED_NANORINF, Reason.DIVERGED_PCSETUP_FAILED
 
 
 class Krylov:
     def __init__(self, inner: InnerSolver, problem: Problem) -> None:
-        self._inner, self._jacobian, self._space = inner, problem.jacobian, problem.space
-        self._version = 0
-        self.products = 0
+        self._inner, self._problem, self._ksp = inner, problem, problem.snes.getKSP()
+        self._watcher = self._ksp if is_monitored(self._ksp) else None
+        #: The steps of a stock KSP, whose products pass us by.
+        self.unseen_products = 0
 
     def __call__(self, here: Point, window: Window, plan: Plan) -> Pair:
-        jacobian, ksp, ours = self._jacobian, self._inner.ksp, self._inner.krylov
+        jacobian, model = self._problem.jacobian, self._problem.model
+        ksp, ours = self._inner.ksp, self._inner.krylov
         direction, image = window.inbox.direction, window.inbox.image
-        if self._version != jacobian.version:
-            self._set_up()
-        padding = window.capacity - window.size if plan.task.pads else 0
-        task = self._inner.with_options(replace(plan.task, steps=plan.task.steps + padding))
+        task = self._inner.with_options(plan.task)
+        if task.pads:
+            task = replace(task, steps=task.steps + window.capacity - window.size)
         with EVENT:
-            steps = task.steps
             if ours:
-                ours.symmetry.confirm(window.last_reduction)
-                ours.prepare(task, jacobian.affordable_products(ours.capacity))
+                budget = jacobian.affordable_products(task.steps + window.capacity)
+                ours.prepare(model, task, budget, self._watcher)
+                ksp.setTolerances(rtol=task.rtol, max_it=task.steps)
             else:
                 # Some stock methods take two products a step, and v̂ takes one more.
-                steps = max(1, jacobian.affordable_products(2 * steps + 1) // 2)
-            ksp.setTolerances(rtol=task.rtol, max_it=steps)
+                steps = max(1, jacobian.affordable_products(2 * task.steps + 1) // 2)
+                ksp.setTolerances(rtol=task.rtol, max_it=steps)
+                ksp.setOperators(*ksp.getOperators())
             ksp.solve(window.residual, direction)
-            failures = _Reason.DIVERGED_NANORINF, _Reason.DIVERGED_PCSETUP_FAILED
-            if ksp.getConvergedReason() in failures:
+            reason, steps = ksp.getConvergedReason(), ksp.getIterationNumber()
+            if reason in BROKEN:
                 raise Stop(Ending.PRODUCT_NOT_FINITE)
-            steps = ksp.getIterationNumber()
-            self.products += ours.products if ours else steps
             if not ours:
-                jacobian.multiply(direction, image)
+                self.unseen_products += steps
+                model.multiply_once(direction, image)
+        # Stopping early is our plan, and no failure.
+        reason = reason if reason > 0 and self._problem.linear.iterates else Reason.CONVERGED_ITS
+        record_solve(self._ksp, steps, ksp.getResidualNorm(), reason)
         return Pair(direction, image, steps)
-
-    def _set_up(self) -> None:
-        ksp, self._version = self._inner.ksp, self._jacobian.version
-        ksp.setOperators(self._jacobian.operator, self._jacobian.matrix)
-        failed = not set_up_ksp(ksp)
-        if ksp.getPC().getType() != "none" and self._space.anywhere(failed):
-            raise Stop(Ending.PRECONDITIONER_FAILED)
-
-    def why_not_finite(self) -> Ending:
-        """A failed factorisation shows by giving Inf. Leaves the PC fit for the next solve."""
-        pc = self._inner.ksp.getPC()
-        if not self._space.anywhere(pc_failed_here(pc)):
-            return Ending.PRODUCT_NOT_FINITE
-        clear_failure(pc)
-        return Ending.PRECONDITIONER_FAILED

@@ -1,4 +1,4 @@
-"""A flexible, right-preconditioned Arnoldi process.
+"""A flexible Arnoldi process.
 
 It keeps the relation J·Z = V·B + Q·H, where V is the window's image if the solve is deflated
 and empty if not, and where Z ends with the window's P if the solve is augmented.
@@ -35,7 +35,8 @@ _EVENT = PETSc.Log.Event("NLKrylovOrthog")
 class Arnoldi:
     def __init__(self, space: Space, window: Window, Q: Block, Z: Block) -> None:
         """Z is Q itself if there is no preconditioner."""
-        self._space, self._window, self._Q, self._Z = space, window, Q, Z
+        self._space, self._window, self._Q = space, window, Q
+        self._Z = self._preconditioned_basis = Z
         capacity = len(Q) - 1
         self._H = np.zeros((capacity + 1, capacity), PETSc.ScalarType)
         self._B = np.zeros((window.capacity, capacity), PETSc.ScalarType)
@@ -54,6 +55,7 @@ class Arnoldi:
     ) -> tuple[float, int]:
         """Build the relation. Returns the deflated b's norm, or NaN on failure, and the steps."""
         self._V, self._slots = system.V, []
+        self._Z = self._preconditioned_basis if system.precondition else self._Q
         w, probing = self._space.scratch, symmetry.wants_probe(krylov_steps)
         system.b.copy(w)
         start = self._extend(w, 0, 0, careful=False)[2]
@@ -67,7 +69,8 @@ class Arnoldi:
         for j in range(krylov_steps + len(slots)):
             first = symmetry.first_row(j) if j < krylov_steps else 0
             if j < krylov_steps:
-                system.precondition(self._Q.vecs[j], self._Z.vecs[j])
+                if system.precondition:
+                    system.precondition(self._Q.vecs[j], self._Z.vecs[j])
                 system.multiply(self._Z.vecs[j], w)
                 if probing and j < 2:
                     self._probe(j, w, system.image, symmetry)

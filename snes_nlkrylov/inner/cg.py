@@ -41,6 +41,7 @@ class ConjugateGradients:
         """Returns the steps taken, and whether J and M proved symmetric and definite."""
         multiply, precondition, V, b, x, image, is_done = system
         space, w = self._space, self._space.scratch
+        assert precondition
         r, s = self._Q.vecs[:2]
         inverse = self._coarse_inverse(V)
         sound = inverse is not None

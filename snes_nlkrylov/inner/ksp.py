@@ -6,8 +6,10 @@ import math
 
 from petsc4py import PETSc
 
+from .._petsc.ksp import is_monitored
+from ..problem.model import Model
 from ..records import Task, WindowUse
-from ..vectors.space import Space
+from ..vectors.space import Block, Space
 from ..window import Window
 from .arnoldi import Arnoldi
 from .cg import ConjugateGradients
@@ -21,45 +23,44 @@ _Reason = PETSc.KSP.ConvergedReason
 class InnerKrylov:
     """The KSP's context. It leaves p̂ in the KSP's solution, and v̂ in the window's inbox."""
 
-    def __init__(
-        self, space: Space, window: Window, use: WindowUse, capacity: int, preconditioned: bool
-    ) -> None:
+    def __init__(self, space: Space, window: Window, use: WindowUse, Q: Block, Z: Block) -> None:
+        """Q is the basis, and Z its image under a right preconditioner. Z may be the end of Q."""
         self._space, self._window, self._use = space, window, use
-        self.capacity, self._preconditioned = capacity, preconditioned
-        Q = space.block(capacity + 1)
-        Z = space.block(capacity) if preconditioned else Q
+        self._longest = len(Q) - 1
+        self._longest_preconditioned = len(Z)
         self.arnoldi = Arnoldi(space, window, Q, Z)
         self._cg = ConjugateGradients(space, window, Q, Z)
         self.begin(allow_cg=False)
-        self._task, self._budget = Task(0, 0.0, 0.0), capacity
-        #: The last solve's products, and its small problem if it built a basis.
-        self.products = 0
+        self._norm = 0.0
+        self._task, self._budget = Task(0, 0.0), 0
+        #: The last solve's small problem, if it built a basis.
         self.projected: Projected | None = None
 
     def begin(self, allow_cg: bool) -> None:
         """Forget what the last nonlinear solve showed."""
         self.symmetry = Symmetry(allow_cg)
 
-    def prepare(self, task: Task, budget: int) -> None:
+    def prepare(self, model: Model, task: Task, budget: int, watcher: PETSc.KSP | None) -> None:
         """`budget` is the most products that the limit on evaluations allows."""
-        self._task, self._budget = task, budget
+        self._model, self._task, self._budget, self._watcher = model, task, budget, watcher
+        self.symmetry.confirm(self._window.last_reduction)
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        system, task, symmetry = self._system(ksp, b, x), self._task, self.symmetry
-        self.products, self.projected = 0, None
+        system, task, symmetry = self._system(ksp, x), self._task, self.symmetry
+        self.projected = None
         ksp.setConvergedReason(_Reason.CONVERGED_ITS)
         if task.steps == 1 and self._use is WindowUse.NONE:
             # One step has nothing to minimise, and its direction is of use even if v̂ ⊥ b.
-            b.copy(x)
-            system.precondition(b, x)
+            (system.precondition or PETSc.Vec.copy)(system.b, x)
             system.multiply(x, system.image)
             ksp.setIterationNumber(1)
             return
-        room = min(self.capacity, self._budget, self._space.dimension - len(system.V))
+        longest = self._longest_preconditioned if system.precondition else self._longest
+        room = min(longest, self._budget, self._space.dimension - len(system.V))
         steps = min(task.steps, room)
         # Augmentation orthogonalises against the whole basis, which must be orthogonal for that.
         full = task.keep_basis or self._use is WindowUse.AUGMENT
-        symmetry.begin(ksp.getOperators()[0], self._preconditioned, steps, full)
+        symmetry.begin(self._model, steps, full)
         if symmetry.uses_cg:
             steps, sound = self._cg.solve(system, steps)
             if not sound:
@@ -69,6 +70,7 @@ class InnerKrylov:
             if not finite:
                 ksp.setConvergedReason(_Reason.DIVERGED_NANORINF)
         symmetry.end(steps)
+        ksp.setResidualNorm(self._norm)
         ksp.setIterationNumber(steps)
 
     def _run_arnoldi(self, system: LinearSystem, steps: int, room: int) -> tuple[int, bool]:
@@ -84,27 +86,23 @@ class InnerKrylov:
             system.image.zeroEntries()
         return taken, math.isfinite(start)
 
-    def _system(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> LinearSystem:
-        operator, pc = ksp.getOperators()[0], ksp.getPC()
-        null_space, goal = operator.getNullSpace(), self._task.rtol * self._task.norm
-
-        def multiply(z: PETSc.Vec, w: PETSc.Vec) -> None:
-            operator.mult(z, w)
-            self.products += 1
-
-        def precondition(q: PETSc.Vec, z: PETSc.Vec) -> None:
-            if self._preconditioned:
-                pc.apply(q, z)
-                if null_space:
-                    null_space.remove(z)
+    def _system(self, ksp: PETSc.KSP, x: PETSc.Vec) -> LinearSystem:
+        model, window = self._model, self._window
+        goal = self._task.rtol * window.residual_norm
+        watchers = [ksp] * is_monitored(ksp) + [self._watcher] * bool(self._watcher)
 
         def is_done(step: int, norm: float) -> bool:
-            ksp.setIterationNumber(step)
-            ksp.setResidualNorm(norm)
-            ksp.monitor(step, norm)
+            self._norm = norm = norm if norm >= 0 else math.inf
+            for watcher in watchers:
+                watcher.setIterationNumber(step)
+                watcher.setResidualNorm(norm)
+                watcher.monitor(step, norm)
             if norm <= goal:
                 ksp.setConvergedReason(_Reason.CONVERGED_RTOL)
             return norm <= goal
 
-        V = self._window.V if self._use is WindowUse.DEFLATE else self._window.V[:0]
-        return LinearSystem(multiply, precondition, V, b, x, self._window.inbox.image, is_done)
+        V = window.V if self._use is WindowUse.DEFLATE else window.V[:0]
+        precondition = model.precondition if model.preconditions else None
+        # KSPSolve has projected its right-hand side onto the range of J, which suits f but not g.
+        b = window.residual if model.is_weighted else ksp.getRhs()
+        return LinearSystem(model.multiply, precondition, V, b, x, window.inbox.image, is_done)

@@ -13,12 +13,9 @@ from .._petsc.solvers import leave_pc_options_alone, set_inactive_dm
 from ..records import Task
 from .ksp import InnerKrylov
 
-#: These rewrite the system around a KSPSolve, so that an Arnoldi relation would not be J's.
-_REWRITING_PCS = ("eisenstat", "bddc", "deflation")
-
 
 class InnerSolver:
-    """It is not the SNES's KSP, whose iteration total must match a count that we cannot set."""
+    """The SNES's own KSP stays as the application made it."""
 
     def __init__(self, snes: PETSc.SNES) -> None:
         self.prefix = f"{snes.getOptionsPrefix() or ''}nlkrylov_"
@@ -54,13 +51,6 @@ class InnerSolver:
         if usable:
             self.ksp.setPC(pc)
 
-    def needs_preconditioned_basis(self, operator: PETSc.Mat) -> bool:
-        return self.ksp.getPC().getType() != "none" or bool(operator.getNullSpace())
-
-    @property
-    def is_ours(self) -> bool:
-        return not (self.is_stock or self.ksp.getPC().getType() in _REWRITING_PCS)
-
     def with_options(self, task: Task) -> Task:
         return replace(task, **self._chosen)
 
@@ -73,8 +63,6 @@ class InnerSolver:
             self.ksp.setPythonContext(krylov)
             self.ksp.setPCSide(PETSc.PC.Side.RIGHT)
             self.ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
-        elif not self.is_stock:
-            self.ksp.setType(PETSc.KSP.Type.FGMRES)
 
     def release_krylov(self) -> None:
         if self.krylov and self.ksp.getType() == "python":

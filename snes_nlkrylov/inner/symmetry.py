@@ -6,10 +6,10 @@ A wrong choice costs steps and nothing else: v̂ = Jp̂ holds whether or not J i
 from __future__ import annotations
 
 import numpy as np
-from petsc4py import PETSc
 
 from .._petsc.calls import Array
 from .._petsc.matrices import hermitian_flag
+from ..problem.model import Model
 
 #: Well above the noise of differenced products, and too small to matter within one inner solve.
 NEGLIGIBLE = 1e-4
@@ -37,12 +37,16 @@ class Symmetry:
         self._may_use_cg, self._probe_passed = allow_cg, False
         self._preconditioned = self._may_use_lanczos = False
 
-    def begin(self, operator: PETSc.Mat, preconditioned: bool, steps: int, full: bool) -> None:
+    def begin(self, model: Model, steps: int, full: bool) -> None:
         """Decide for one inner solve. `full` insists on an orthogonal basis."""
-        self._flag, self._preconditioned = hermitian_flag(operator), preconditioned
+        # M⁻¹J is not symmetric, whatever J is.
+        self._flag = False if model.is_weighted else hermitian_flag(model.jacobian.operator)
+        self._preconditioned = preconditioned = model.preconditions
         self._may_use_lanczos = not (preconditioned or full)
         long_solves = min(steps, self._last_steps) >= WORTH_SHORTENING
-        self.uses_cg = self._may_use_cg and self._probe_passed and long_solves and not full
+        self.uses_cg = (
+            self._may_use_cg and self._probe_passed and long_solves and preconditioned and not full
+        )
         self.short = self.uses_cg or (self._flag is True and self._may_use_lanczos)
 
     def end(self, steps: int) -> None:

@@ -16,7 +16,7 @@ class LinearSystem(NamedTuple):
     """Find x with Jx near b, up to the span of V. Jx goes into `image`."""
 
     multiply: Operator
-    precondition: Operator
+    precondition: Operator | None
     V: Block
     b: PETSc.Vec
     x: PETSc.Vec

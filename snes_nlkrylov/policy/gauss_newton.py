@@ -9,10 +9,12 @@ STEPS, TOLERANCE = 20, 1e-3
 
 
 class GaussNewton:
-    def __init__(self, k: int, first: Step) -> None:
+    def __init__(self, k: int, last: Plan, first: Step) -> None:
         self._left = STEPS - 1
         self.plan = Plan(
-            rebuild=Rebuild.EVERYTHING,
+            rebuild=Rebuild.MATRICES,
+            set_up_cause="a new Jacobian",
+            weighted=last.weighted,
             refresh=k,
             patience=Patience.FEW,
             least_gain=TOLERANCE * first.gain,

@@ -8,10 +8,10 @@ from dataclasses import replace
 from ..records import (
     Direction,
     Ending,
+    Guess,
     Origin,
     Patience,
     Plan,
-    Rebuild,
     Search,
     Situation,
     Step,
@@ -19,139 +19,251 @@ from ..records import (
     Trial,
     Verdict,
 )
-from . import detour
+from .accuracy import Accuracy
 from .effort import AdaptiveEffort, Effort, FixedEffort
 from .gauss_newton import GaussNewton
-from .rescue import Rescue
+from .memory import Memory
+from .pace import Pace
+from .rescue import WEAK, Rescue
 from .rules import Rules
 from .staleness import Staleness
 from .updates import Updates
 
+#: A step that rests on earlier solves must contract so well, or it might lead to another root.
+SAFE_CONTRACTION = 0.5
+#: Less will do in a solve that goes on from the last.
+SOME_CONTRACTION = 0.95
+
 
 class Policy:
-    """The policy of one solve."""
+    """The policy of one solve. The memory carries on from the last."""
 
-    def __init__(self, rules: Rules, inherits_window: bool = False) -> None:
-        self._rules, method = rules, rules.method
-        self._effort: Effort = (
-            AdaptiveEffort(method, rules.m, rules.assembles)
-            if rules.adapts
-            else FixedEffort(method, rules.m)
-        )
-        watches = rules.adapts and not method.minimises
-        self._staleness = Staleness(watches, rules.may_lag, rules.assembles)
-        self._staleness.renew_images(rules.k if inherits_window else 0)
+    def __init__(self, rules: Rules, memory: Memory) -> None:
+        self._rules = rules
+        self._effort: Effort = AdaptiveEffort(rules, memory) if rules.adapts else FixedEffort(rules)
+        self._staleness = Staleness(rules, memory)
         self._rescue = Rescue(rules, self._staleness, self._effort.has_reserve)
         self._updates = Updates(rules.update, rules.theta)
+        self._pace, self._accuracy = Pace(rules), Accuracy(rules)
         self._gauss_newton: GaussNewton | None = None
         self._situation, self._norm, self._plan = Situation(0, math.nan, 0.0), math.nan, Plan()
-        self._predicts = rules.recycles
+        self._complete_after_minimising = False
+        self._predicts, self._ceiling = rules.predicts, math.inf
         #: Whether the SNES should hear of the present point.
         self.iteration_is_complete = True
 
     @property
-    def final_origin(self) -> Origin:
-        return self._rescue.final_origin
+    def is_away(self) -> bool:
+        return self._rescue.is_away
+
+    @property
+    def failures(self) -> int:
+        return self._rescue.failures
+
+    @property
+    def step_measures_error(self) -> bool:
+        return self._pace.step_measures_error
+
+    @property
+    def followed_newton(self) -> bool:
+        return self._accuracy.followed_newton
 
     def begin_iteration(self, situation: Situation) -> None:
         self._situation, self._norm, self.iteration_is_complete = situation, situation.norm, False
+        if situation.iteration == 0:
+            self._accuracy = Accuracy(self._rules, situation.norm, situation.target)
+            self._ceiling = self._rules.divtol * situation.norm
         if situation.iteration == 0 or situation.is_new_problem:
             self._rescue.start_afresh(situation.norm)
+        if situation.iteration == 0 and self._staleness.is_inherited and self._rules.groups:
+            self._rescue.begin_probation(situation.norm)
         if situation.disturbance > 1:
             self._staleness.distrust("the problem changed")
-        elif situation.disturbance and self._rules.method.minimises:
+        elif situation.disturbance and self._minimises:
             self._staleness.renew_images(self._rules.k)
         if situation.needs_true_residual:
             self._updates.insist_on_check()
         # One empty step serves -snes_force_iteration; a test that wants more gets no more.
         if situation.norm == 0 and situation.iteration > 0 and self._rules.tests:
             raise Stop(Ending.EXACT_ROOT)
-        if situation.norm and not self._updates.unchecked:
-            self._rescue.watch(situation.norm)
+        self._staleness.begin_iteration()
+        self._pace.begin_iteration(situation.is_last)
 
     def plan(self) -> Plan:
-        self._plan = self._choose()
+        if self._norm == 0:
+            self._plan = Plan(search=Search.NONE, restart="exact root")
+        elif self._gauss_newton:
+            self._plan = self._gauss_newton.plan
+        elif self._predicts:
+            self._plan = self._prediction()
+        elif self._updates.unchecked:
+            self._plan = self._with_direction(Plan(origin=Origin.LINEAR_RUN))
+        else:
+            self._rescue.watch(self._norm)
+            self._plan = self._with_direction(self._renewal())
         return self._plan
 
-    def _choose(self) -> Plan:
-        if self._norm == 0:
-            return Plan(direction=Direction.NONE, search=Search.NONE, restart="exact root")
-        if self._gauss_newton:
-            return self._gauss_newton.plan
-        if self._predicts:
-            needed = self._rules.every_step_needs_jacobian
-            rebuild = Rebuild.EVERYTHING if needed else Rebuild.NOTHING
-            return Plan(rebuild=rebuild, direction=Direction.RECYCLED, patience=Patience.ONE)
-        return self._subroutine_step()
+    @property
+    def _minimises(self) -> bool:
+        return self._rules.method.minimises and not self._rules.takes_secant_steps
 
-    def _subroutine_step(self) -> Plan:
-        rescue, updates, target = self._rescue, self._updates, self._situation.target
-        task = self._effort.task(self._norm * updates.reduction, target, rescue.utmost)
-        plan = Plan(direction=Direction.SUBROUTINE, task=replace(task, images_hold=updates.linear))
-        if updates.unchecked:
-            plan = replace(plan, origin=Origin.LINEAR_RUN)
+    @property
+    def _needed_reduction(self) -> float:
+        needed = self._situation.target / (self._norm * self._updates.reduction or 1)
+        return min(needed, self._accuracy.shortfall) if self._accuracy.shortfall < 1 else needed
+
+    def _prediction(self) -> Plan:
+        needed = self._rules.every_step_needs_jacobian or self._rules.weighs
+        plan = self._renewal() if needed else Plan()
+        if plan.refresh:
+            self._staleness.renew_images(plan.refresh)
+        plan = replace(plan, refresh=0, direction=Direction.RECYCLED, patience=Patience.ONE)
+        if plan.weighted and self._rules.follows_path:
+            return replace(plan, guess=Guess.TRUSTED, largest_ratio=SAFE_CONTRACTION)
+        return replace(plan, guess=Guess.PROBED if self._rules.recycles else Guess.NONE)
+
+    def _renewal(self) -> Plan:
+        rules, rescue = self._rules, self._rescue
+        if rescue.by_ksp:
+            self._staleness.distrust("the application's KSP", also_pc=True)
+        if rescue.return_to is not None:
+            self._norm = rescue.return_to
+        return replace(
+            self._staleness.renew(),
+            origin=rescue.next_origin(),
+            weighted=rescue.is_weighted,
+            may_climb=rules.may_leave_line or rules.application_searches,
+            ceiling=self._ceiling if rules.application_searches else math.inf,
+            unweighted_below=self._situation.target if self._accuracy.shortfall >= 1 else 0.0,
+        )
+
+    def _with_direction(self, plan: Plan) -> Plan:
+        rescue, updates = self._rescue, self._updates
+        if rescue.by_ksp:
+            plan = replace(plan, direction=Direction.APPLICATION)
+        elif (
+            plan.weighted
+            and self._rules.takes_secant_steps
+            and (rescue.detour or not rescue.utmost)
+        ):
+            plan = replace(plan, direction=Direction.SECANT)
         else:
-            rebuild, restart, refresh = self._staleness.orders()
-            origin = rescue.next_origin()
-            plan = replace(plan, origin=origin, rebuild=rebuild, restart=restart, refresh=refresh)
+            task = self._effort.task(self._needed_reduction, rescue.utmost, updates.linear)
+            plan = replace(plan, direction=Direction.SUBROUTINE, task=task)
         if rescue.detour:
-            sign, eta = rescue.detour.shift_sign, detour.LARGEST_ETA
-            return replace(plan, search=Search.UNDAMPED, shift_sign=sign, largest_eta=eta)
+            return rescue.detour.steer(plan)
         if rescue.trust_region:
             return replace(plan, search=Search.TRUST_REGION)
-        if self._situation.is_last:
+        if self._staleness.is_inherited:
+            ratio = SOME_CONTRACTION if self._rules.goes_on else SAFE_CONTRACTION
+            return replace(plan, largest_ratio=ratio)
+        if self._situation.is_last or not updates.linear:
             return plan
-        return replace(plan, defer_above=updates.defer_above(target / self._norm))
+        return replace(plan, defer_above=updates.defer_above(self._situation.target / self._norm))
 
     def observe(self, step: Step, trial: Trial) -> None:
         before = self._norm
-        self._norm = trial.point.norm if trial.point else before
-        if self._plan.search is Search.NONE:
+        if trial.point and trial.accepted:
+            self._norm = trial.point.norm
+        if trial.verdict is Verdict.NEW_PROBLEM and trial.point:
+            self._norm = trial.point.norm
+            self._rescue.start_afresh(self._norm)
+            self._staleness.distrust("the problem changed")
+        elif self._plan.search is Search.NONE:
             self.iteration_is_complete = True
         elif self._gauss_newton:
-            self._minimise_further(self._gauss_newton.goes_on(trial), trial.accepted)
+            self._observe_gauss_newton(step, trial)
         elif self._predicts:
-            self._predicts, self.iteration_is_complete = False, trial.accepted
-            if trial.accepted:
-                self._effort.observe_prediction(trial)
+            self._observe_prediction(before, step, trial)
         elif self._rescue.detour:
             self._observe_detour(trial)
         else:
-            self._observe_subroutine_step(step, trial)
+            self._observe_ordinary_step(before, step, trial)
 
     def observe_fault(self, stop: Stop) -> None:
-        if self._gauss_newton:
+        rescue = self._rescue
+        if stop.ending is Ending.NEW_LINEAR_SOLVER:
+            rescue.use_ksp()
+        elif self._gauss_newton:
             # The SNES must hear of the point reached; the next iteration meets the fault again.
-            self._minimise_further(False, moved=True)
-        elif self._rescue.detour and stop.ending is not Ending.OUT_OF_EVALUATIONS:
+            self._end_gauss_newton(moved=True)
+        elif stop.ending in (Ending.OUT_OF_EVALUATIONS, Ending.ROUNDING_FLOOR):
+            raise stop
+        elif rescue.detour:
             self._observe_detour(None)
+        elif rescue.climb:
+            rescue.give_up_climb()
+        elif (
+            stop.ending is Ending.PRODUCT_NOT_FINITE
+            and self._rules.groups
+            and not self._plan.set_up_cause
+        ):
+            self._staleness.distrust("the kept PC failed", also_pc=True)
         else:
             raise stop
 
-    def _observe_subroutine_step(self, step: Step, trial: Trial) -> None:
+    def _observe_ordinary_step(self, before: float, step: Step, trial: Trial) -> None:
+        plan = self._plan
         if self._updates.observe(step, trial):
             self._staleness.observe_drift()
-        self.iteration_is_complete = trial.verdict is not Verdict.REJECTED
+        if trial.verdict is Verdict.DEFERRED:
+            self.iteration_is_complete = True
+            return
         if trial.verdict is Verdict.REJECTED:
-            self._rescue.observe_failure(self._norm, step, trial)
-        elif trial.accepted:
-            self._rescue.observe_success(self._norm, trial)
-            if self._rules.method.minimises:
-                self._gauss_newton = GaussNewton(self._rules.k, step)
-                self._minimise_further(True, moved=True)
-            else:
-                self._effort.observe(step, trial)
-                self._staleness.observe(step, trial)
+            # Where ‖f‖ is small enough, and Newton's step cannot improve on it, nothing will.
+            is_content = before <= self._situation.target and step.fresh and step.eta <= WEAK
+            self.iteration_is_complete = is_content or self._rescue.observe_failure(
+                before, step, trial, plan.weighted
+            )
+            return
+        is_complete = self._accept(before, step, trial)
+        if plan.direction is Direction.APPLICATION:
+            self._rescue.observe_ksp(step)
+        elif plan.direction is Direction.SECANT:
+            self._staleness.observe_secant(step, trial, self._needed_reduction)
+        elif self._minimises and not self._rescue.is_away and self._norm > self._situation.target:
+            self._gauss_newton = GaussNewton(self._rules.k, plan, step)
+            self._complete_after_minimising, is_complete = is_complete, False
+        else:
+            self._effort.observe(step, trial)
+            self._staleness.observe_krylov(step, trial, self._needed_reduction)
+        self.iteration_is_complete = is_complete
+
+    def _accept(self, before: float, step: Step, trial: Trial) -> bool:
+        """Take note of a move. True if it completes the iteration."""
+        self._accuracy.observe(step, trial)
+        self._rescue.observe_success(before, self._situation.target, step, trial)
+        return self._may_report(self._pace.completes(step, trial))
+
+    def _may_report(self, has_its_worth: bool) -> bool:
+        if self._rescue.is_away:
+            return False
+        if self._norm <= self._situation.target:
+            return self._norm == 0 or self._accuracy.suffices
+        return has_its_worth
+
+    def _observe_prediction(self, before: float, step: Step, trial: Trial) -> None:
+        self._predicts = False
+        if trial.accepted:
+            self._effort.observe_prediction(trial)
+            self._staleness.observe_prediction()
+            self.iteration_is_complete = self._accept(before, step, trial)
 
     def _observe_detour(self, trial: Trial | None) -> None:
-        assert self._rescue.detour
         way = self._rescue.detour
-        self.iteration_is_complete = self._rescue.observe_detour(trial)
+        assert way
+        self.iteration_is_complete = self._may_report(self._rescue.observe_detour(trial))
         if way.origin is Origin.ANCHOR:
             self._norm = way.start_norm
 
-    def _minimise_further(self, goes_on: bool, moved: bool) -> None:
-        self.iteration_is_complete = not goes_on or self._norm <= self._situation.target
-        if self.iteration_is_complete:
-            self._gauss_newton = None
-            self._staleness.renew_images(self._rules.k if moved else 0)
+    def _observe_gauss_newton(self, step: Step, trial: Trial) -> None:
+        assert self._gauss_newton
+        if trial.accepted:
+            self._accuracy.observe(step, trial)
+        if not self._gauss_newton.goes_on(trial) or self._norm <= self._situation.target:
+            self._end_gauss_newton(trial.accepted)
+
+    def _end_gauss_newton(self, moved: bool) -> None:
+        self._gauss_newton = None
+        self._staleness.renew_images(self._rules.k if moved else 0)
+        self.iteration_is_complete = self._may_report(self._complete_after_minimising)

@@ -1,32 +1,52 @@
-"""Watching the residual norms for stagnation."""
+"""Watching for stagnation."""
 
 from __future__ import annotations
 
+import math
 from collections import deque
 
-#: Each is (steps, factor): that many steps have not lowered the norm to that factor.
+from ..records import Step, Trial
+
+#: Each is (steps, factor): that many steps have not lowered the level to that factor.
 CREEPING = 5, 0.9
 SLOW = 10, 0.99
 STAGNANT = 50, 0.99
+#: Below this model error a fall of the merit is progress, even where ‖f‖ does not show it.
+LINEAR = 0.1
+#: A step length at which damping has all but stopped the iteration.
+TINY = 0.02
 
 
 class Progress:
-    """The best norms of the recent steps."""
-
     def __init__(self, norm: float) -> None:
-        self._best = deque([norm], maxlen=STAGNANT[0] + 1)
+        self._best_norm, self._undamped_norm = norm, math.inf
+        #: The product of the gains so far, after each of the recent steps.
+        self._levels = deque([1.0], maxlen=STAGNANT[0] + 1)
         #: The number of steps in a row that had to be shortened.
-        self.damped = 0
+        self.damped = self._tiny = 0
 
-    def record(self, norm: float, backtracked: bool) -> None:
-        self._best.append(min(norm, self._best[-1]))
-        self.damped = self.damped + 1 if backtracked else 0
+    def record(self, norm: float, step: Step, trial: Trial) -> None:
+        gain = min(1.0, norm / (self._best_norm or 1))
+        if trial.point and trial.point.is_weighted and trial.model_error < LINEAR:
+            gain = min(gain, trial.ratio)
+        self._levels.append(self._levels[-1] * gain)
+        self._best_norm = min(norm, self._best_norm)
+        self.damped = self.damped + 1 if trial.backtracked or not trial.accepted else 0
+
+        is_tiny = trial.length < TINY and trial.ratio > 1 - 2 * TINY
+        # Steps that grow while their lengths shrink are closing in on a singular Jacobian.
+        self._tiny = self._tiny + 1 if is_tiny and step.norm > self._undamped_norm else 0
+        self._undamped_norm = self._undamped_norm if self._tiny else step.norm
+
+    @property
+    def is_stuck(self) -> bool:
+        return self._tiny >= 2
 
     def forget_damping(self) -> None:
-        self.damped = 0
+        self.damped = self._tiny = 0
 
     def _stalled(self, steps: int, factor: float) -> bool:
-        return len(self._best) > steps and self._best[-1] > factor * self._best[-1 - steps]
+        return len(self._levels) > steps and self._levels[-1] >= factor * self._levels[-1 - steps]
 
     @property
     def creeping(self) -> bool:

@@ -1,18 +1,24 @@
 """What to do when steps fail or stall. A solve that goes well spends nothing here.
 
-The remedies, cheapest first: forget old information; solve accurately; bend the step towards
-steepest descent in a trust region; make a detour.
+The remedies, cheapest first: forget old information; solve accurately; judge by ‖f‖ alone; let the
+application's KSP solve; bend the step towards steepest descent in a trust region; make a detour.
 """
 
 from __future__ import annotations
 
 import math
 
-from ..records import Ending, Origin, Step, Stop, Trial
+from ..records import Ending, Origin, PcKind, Step, Stop, Trial
+from .climb import Climb
 from .detour import Detour
 from .progress import Progress
 from .rules import Rules
 from .staleness import Staleness
+
+#: An inner solve that leaves more than this at its utmost is too weak for the problem.
+WEAK = 0.5
+#: Steps that rest on earlier solves have proved right once the merit has fallen so far.
+PROVED = 0.3
 
 
 class Rescue:
@@ -20,62 +26,140 @@ class Rescue:
         self._rules, self._staleness, self._has_reserve = rules, staleness, has_reserve
         self._progress = Progress(math.inf)
         #: The remedies in force.
-        self.utmost = self.trust_region = False
+        self.utmost = self.unweighted = self.trust_region = False
+        self.by_ksp = rules.ksp_is_subroutine
         self.detour: Detour | None = None
+        self.climb: Climb | None = None
+        #: Searches that failed on an accurate, fresh step.
+        self.failures = 0
+        self._ksp_is_untried = rules.ksp_can_take_over
         self._hopeless_above = math.inf
-        self._returning = False
+        #: Under probation: the norm at the start, and what the steps have left of the merit.
+        self._start_norm = self._unproved = 0.0
+        #: The norm at the anchor, if the next step starts there.
+        self.return_to: float | None = None
 
     def start_afresh(self, norm: float) -> None:
-        self._progress, self.trust_region = Progress(norm), False
+        self._progress, self.trust_region, self.climb = Progress(norm), False, None
 
-    def next_origin(self) -> Origin:
-        returning, self._returning = self._returning, False
-        return self.detour.origin if self.detour else Origin.ANCHOR if returning else Origin.HERE
+    def begin_probation(self, norm: float) -> None:
+        """The first steps rest on earlier solves. If they lead nowhere, x returns to the start."""
+        self._start_norm, self._unproved = norm, 1.0
 
     @property
-    def final_origin(self) -> Origin:
-        """Where x belongs if the solve ends now."""
-        away = self._returning or (self.detour and self.detour.origin is not Origin.NEW_ANCHOR)
-        return Origin.ANCHOR if away else Origin.HERE
+    def _on_probation(self) -> bool:
+        return PROVED < self._unproved < 1
+
+    @property
+    def is_weighted(self) -> bool:
+        if self.detour:
+            return self.detour.shifts_matrix and not self.by_ksp
+        return self._rules.weighs and not (self.unweighted or self.by_ksp)
+
+    def next_origin(self) -> Origin:
+        if self.detour:
+            return self.detour.origin
+        if self.return_to is not None:
+            self.return_to = None
+            return Origin.ANCHOR
+        return Origin.HERE if self.climb or self._on_probation else Origin.NEW_ANCHOR
+
+    @property
+    def is_away(self) -> bool:
+        """Whether x is at a trial point, which the SNES must not hear of."""
+        on_detour = self.detour and self.detour.origin is not Origin.NEW_ANCHOR
+        return bool(self.return_to is not None or self.climb or self._on_probation or on_detour)
 
     def watch(self, norm: float) -> None:
-        """Before an iteration: act on slow progress, or give up."""
+        """Before a step: act on slow progress, or give up."""
         progress = self._progress
-        if progress.creeping and self._leave_line(norm):
+        creeping = progress.creeping or (progress.is_stuck and self._rules.can_shift_matrix)
+        if self.is_away or self.detour or (creeping and self._leave_line(norm)):
             return
         if progress.stagnant:
             raise Stop(Ending.CREEPING if progress.damped else Ending.STAGNATION)
+        if progress.slow and not progress.damped and self._hand_to_ksp():
+            return
         if progress.slow or self.trust_region:
             self._try_harder()
 
-    def observe_success(self, norm: float, trial: Trial) -> None:
-        self._progress.record(norm, trial.backtracked)
+    def observe_success(self, before: float, target: float, step: Step, trial: Trial) -> None:
+        assert trial.point
+        norm, was_utmost = trial.point.norm, self.utmost
         self.utmost, self.trust_region = False, self.trust_region and trial.backtracked
+        self.unweighted &= trial.backtracked or was_utmost and trial.ratio > WEAK
+        before = self._start_norm if self._on_probation else before
+        self._unproved = 0.0 if step.fresh or norm <= target else self._unproved * trial.ratio
+        if self._rules.may_leave_line and not self.climb and norm >= max(before, target):
+            self.climb = Climb(before)
+        if self.climb and self.climb.arrives(target, step, trial):
+            self.climb = None
+        if not self.climb:
+            self._progress.record(norm, step, trial)
+        elif self.climb.is_lost:
+            self.give_up_climb()
 
-    def observe_failure(self, norm: float, step: Step, trial: Trial) -> None:
-        """Take the next remedy, or give up."""
-        self._staleness.distrust("no descent")
-        if not step.fresh or self._try_harder():
-            return
+    def give_up_climb(self) -> None:
+        assert self.climb
+        self.return_to = self.climb.start_norm
+        self.climb, self.unweighted = None, True
+        self._staleness.distrust("return from a climb", also_pc=True)
+
+    def observe_failure(self, norm: float, step: Step, trial: Trial, weighted: bool) -> bool:
+        """Take the next remedy, or give up. True if the application's limit allows a new try."""
+        self._staleness.distrust("no descent", also_pc=step.fresh)
+        if self._on_probation:
+            self.return_to, self.climb = self._start_norm, None
+        self._unproved *= self._unproved == 1 and not step.fresh
+        if not step.fresh or self.return_to is not None:
+            return False
+        if self.climb:
+            self.give_up_climb()
+            return False
+        is_exact = self.by_ksp or (weighted and self._rules.takes_secant_steps and step.usable)
+        if not is_exact and (self._try_harder() or (step.eta > WEAK and self._hand_to_ksp())):
+            return False
         ending = trial.fault or (Ending.NO_DESCENT if step.usable else Ending.INNER_STAGNATION)
-        if not (ending is Ending.NO_DESCENT and self._leave_line(norm)):
+        if weighted and not self._rules.application_searches and not is_exact:
+            self.unweighted = True
+            return False
+        if ending is Ending.NO_DESCENT and self._leave_line(norm):
+            return False
+        self.failures += step.usable
+        if ending is not Ending.NO_DESCENT or self.failures >= self._rules.max_failures:
             raise Stop(ending)
+        self._progress.record(norm, step, trial)
+        return True
 
     def observe_detour(self, trial: Trial | None) -> bool:
         """Take note of a detour's step, or of a fault that cut it short. True on arrival."""
         assert self.detour
-        self._staleness.distrust("detour")
+        self._staleness.distrust("detour", also_pc=True)
         if trial is None:
             self.detour.turn_back()
         elif self.detour.arrives(trial) and trial.point:
-            self.detour, self.utmost = None, False
+            self.detour, self.utmost, self.unweighted = None, False, False
             self.start_afresh(trial.point.norm)
             return True
         if self.detour.origin is Origin.ANCHOR:
             self._hopeless_above = 0.5 * self.detour.start_norm
         if self.detour.is_lost:
-            self.detour, self._returning = None, True
+            self.return_to = self.detour.start_norm
+            self.detour = None
         return False
+
+    def use_ksp(self) -> None:
+        self.by_ksp, self._ksp_is_untried = True, False
+
+    def observe_ksp(self, step: Step) -> None:
+        """A KSP that does no better than we did has had its turn."""
+        self.by_ksp = self._rules.ksp_is_subroutine or step.eta <= WEAK
+
+    def _hand_to_ksp(self) -> bool:
+        if not self._ksp_is_untried:
+            return False
+        self.use_ksp()
+        return True
 
     def _try_harder(self) -> bool:
         """False if the last inner solve was as accurate as the policy allows."""
@@ -84,15 +168,19 @@ class Rescue:
 
     def _leave_line(self, norm: float) -> bool:
         """Turn to a trust region or, after that, to a detour. False if neither is on offer."""
-        if not self._rules.may_leave_line:
+        rules = self._rules
+        if not rules.may_leave_line:
             return False
-        if self._rules.has_basis and not self.trust_region:
+        # Under an exact PC the Krylov space is the line itself.
+        can_bend = rules.has_basis and not self.by_ksp and rules.pc is not PcKind.DIRECT
+        if can_bend and not self.trust_region:
             self.trust_region, cause = True, "trust region"
             self._progress.forget_damping()
         elif norm < self._hopeless_above:
-            self.detour, cause = Detour(norm, self._rules.can_shift), "detour"
+            self.detour, cause = Detour(norm, rules, self.by_ksp), "detour"
         else:
             return False
+        self.unweighted = True
         self._staleness.distrust(cause)
         self._try_harder()
         return True

@@ -1,32 +1,74 @@
-"""How long the window and the Jacobian are trusted. This alone decides on an assembly."""
+"""How long the window and the matrices are trusted. This alone decides on an assembly."""
 
 from __future__ import annotations
 
-from ..records import Rebuild, Step, Trial
+from ..records import PcKind, Plan, Rebuild, Step, Trial
 from .effort import TRUSTED, fewest_steps
+from .memory import Memory
+from .rules import Rules
 
 #: The window and the Jacobian stay while the model error is below this part of η.
 STALE = 0.1
 #: After this many inner steps a stale window is worth a product a direction to refresh.
 WORTH_REFRESHING = 12
+#: Under a dear PC, matrices stay only below this model error, since an assembly is less dear.
+TRUSTED_UNDER_DEAR_PC = 0.01
 
 
 class Staleness:
-    def __init__(self, watches: bool, may_lag: bool, assembles: bool) -> None:
-        """Unless it `watches` the model error, each point gets a Jacobian and the window stays."""
-        self._watches, self._may_lag, self._fewest = watches, may_lag, fewest_steps(assembles)
-        self._keeps_jacobian, self._restart, self._refresh = False, "", 0
+    def __init__(self, rules: Rules, memory: Memory) -> None:
+        self._rules, self._reuse = rules, memory.reuse
+        # Otherwise each point gets a Jacobian, and the window stays.
+        self._watches = rules.adapts and (rules.takes_secant_steps or not rules.method.minimises)
+        is_ours = self._watches and not rules.lags
+        self._keeps_pc = is_ours and rules.pc in (PcKind.DIRECT, PcKind.DEAR)
+        # A smoother that remembered would be another function each time that it is called.
+        if not (is_ours and rules.tests and (rules.goes_on or rules.takes_secant_steps)):
+            self._reuse.demand("a new solve")
+        has_start = rules.takes_secant_steps or memory.matrix_is_left
+        self._keeps_matrices = has_start and not self._reuse.cause
+        #: Whether the next step rests on nothing but an earlier solve's Jacobian.
+        self.is_inherited = self._keeps_matrices
+        self._restart, self._refresh = "", rules.k if memory.window_pays else 0
+        self._lag_is_asked = False
 
-    def orders(self) -> tuple[Rebuild, str, int]:
-        """A plan's `rebuild`, `restart` and `refresh`. The last two are given once."""
-        keeps = self._keeps_jacobian and self._may_lag
-        orders = Rebuild.PRODUCTS if keeps else Rebuild.EVERYTHING, self._restart, self._refresh
-        self._restart, self._refresh = "", 0
-        return orders
+    def begin_iteration(self) -> None:
+        self._lag_is_asked = False
 
-    def distrust(self, cause: str) -> None:
+    def renew(self) -> Plan:
+        """A plan that says what is renewed before the next step."""
+        refills = self._refills()
+        cause = self._set_up_cause(refills)
+        if cause:
+            self._reuse.note_set_up()
+        rebuild = Rebuild.MATRICES if refills else Rebuild.PRODUCTS
+        plan = Plan(rebuild, cause, restart=self._restart, refresh=self._refresh)
+        self.is_inherited &= not refills
+        self._restart, self._refresh, self._lag_is_asked = "", 0, True
+        return plan
+
+    def _refills(self) -> bool:
+        if self._rules.lags:
+            # PETSc counts the lag in iterations, so it is asked once in each.
+            return not (self._lag_is_asked and self._rules.groups)
+        return not self._keeps_matrices or bool(self._keeps_pc and self._reuse.cause)
+
+    def _set_up_cause(self, refills: bool) -> str:
+        # An earlier solve's last assembly came after its last set-up.
+        is_newer = refills or (self.is_inherited and not self._rules.takes_secant_steps)
+        if not is_newer:
+            return ""
+        if self._keeps_pc and self._rules.pc is PcKind.DEAR:
+            self._reuse.note_new_matrix()
+            return self._reuse.cause
+        return self._reuse.cause or "a new Jacobian"
+
+    def distrust(self, cause: str, also_pc: bool = False) -> None:
         """Make the next step rest on the Jacobian at x alone."""
-        self._keeps_jacobian, self._restart = False, self._restart or cause
+        self._keeps_matrices, self._lag_is_asked = False, False
+        self._restart = self._restart or cause
+        if also_pc or self._rules.pc is PcKind.DIRECT:
+            self._reuse.demand(cause)
 
     def renew_images(self, count: int) -> None:
         self._refresh = count
@@ -36,16 +78,34 @@ class Staleness:
         if not self._watches:
             self.distrust("linear residual drifted")
 
-    def observe(self, step: Step, trial: Trial) -> None:
+    def observe_prediction(self) -> None:
+        self.is_inherited, self._keeps_matrices = False, self._rules.takes_secant_steps
+
+    def observe_secant(self, step: Step, trial: Trial, needed_reduction: float) -> None:
+        self.is_inherited, self._keeps_matrices = False, True
+        if step.fresh:
+            self._reuse.note_newton_step(trial.length * step.norm, trial.model_error / trial.length)
+        if trial.backtracked or trial.ratio >= 1:
+            self.distrust("damping" if trial.backtracked else "no contraction")
+        else:
+            error = trial.ratio * step.norm
+            self._reuse.observe_secant(step.factors, trial.ratio, error, needed_reduction)
+
+    def observe_krylov(self, step: Step, trial: Trial, needed_reduction: float) -> None:
+        self.is_inherited = False
         if not self._watches:
             return
+        if self._keeps_pc:
+            error = 1.0 if trial.backtracked else trial.model_error
+            self._reuse.observe_krylov(step.inner_steps, step.eta, error, needed_reduction)
         if trial.backtracked:
             self.distrust("backtracking")
             return
         stale = trial.model_error > STALE * step.eta
-        # Under a strong preconditioner one more step is far cheaper than another set-up.
-        cheap_steps = trial.model_error < TRUSTED and step.inner_steps <= self._fewest
-        self._keeps_jacobian = not stale or cheap_steps
+        # Under a strong preconditioner one more step is far cheaper than another assembly.
+        few = step.inner_steps <= fewest_steps(self._rules.assembles)
+        trusted = TRUSTED_UNDER_DEAR_PC if self._keeps_pc else TRUSTED
+        self._keeps_matrices = not stale or (trial.model_error < trusted and few)
         if stale and step.inner_steps >= WORTH_REFRESHING:
             self._refresh = step.inner_steps
         elif stale:

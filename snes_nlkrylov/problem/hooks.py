@@ -4,19 +4,17 @@ from __future__ import annotations
 
 from petsc4py import PETSc
 
-from .._petsc.snes import Reason, has_left_npc
+from .._petsc.snes import Reason, has_left_npc, has_update_hook, run_update_hook
 from ..records import Ending, Stop
 
 
 def has_hooks(snes: PETSc.SNES) -> bool:
-    return _has_right_npc(snes) or snes.getUpdate() is not None
+    return _has_right_npc(snes) or has_update_hook(snes)
 
 
 def run_hooks(snes: PETSc.SNES) -> None:
     """They work on the SNES's solution vector."""
-    if hook := snes.getUpdate():
-        function, arguments, keywords = hook
-        function(snes, snes.getIterationNumber(), *arguments, **keywords)
+    run_update_hook(snes)
     if _has_right_npc(snes):
         snes.getNPC().solve(snes.getRhs() or None, snes.getSolution())
         if npc_failed(snes):

@@ -14,8 +14,8 @@ class Residual:
     def __init__(self, snes: PETSc.SNES) -> None:
         self._snes, self._left_npc = snes, has_left_npc(snes)
         self._limit = snes.getMaxFunctionEvaluations()
-        #: The point of the last call, for applications that keep state from it.
-        self._last: Point | None = None
+        #: The serial number of the last call's point, for applications that keep state from it.
+        self._last = -1
 
     def calls_left(self) -> int:
         return (
@@ -25,7 +25,7 @@ class Residual:
     def evaluate(self, x: PETSc.Vec, f: PETSc.Vec, budgeted: bool = True) -> None:
         if budgeted and self.calls_left() <= 0:
             raise Stop(Ending.OUT_OF_EVALUATIONS)
-        self._last = None
+        self._last = -1
         if self._left_npc:
             compute_preconditioned_function(self._snes, x, f)
         else:
@@ -35,10 +35,10 @@ class Residual:
 
     def note_last_call(self, point: Point | None) -> None:
         """None stands for calls that did not pass through `evaluate`."""
-        self._last = point
+        self._last = point.serial if point else -1
 
     def settle(self, point: Point, scratch: PETSc.Vec) -> None:
         """Make the last call one at `point`."""
-        if self._last is not point:
+        if self._last != point.serial:
             self.evaluate(point.x, scratch, budgeted=False)
-            self._last = point
+            self._last = point.serial

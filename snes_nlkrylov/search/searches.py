@@ -9,9 +9,22 @@ from petsc4py import PETSc
 
 from ..inner.ksp import InnerKrylov
 from ..problem.problem import Problem
-from ..records import Ending, Origin, Patience, Plan, Point, Search, Step, Stop, Trial, Verdict
+from ..records import (
+    Direction,
+    Ending,
+    Origin,
+    Patience,
+    Plan,
+    Point,
+    Search,
+    Step,
+    Stop,
+    Trial,
+    Verdict,
+)
 from . import floor
-from .line import FAILURE, LineSearch
+from .line import FAILURE, LineSearch, rejected
+from .pseudo_time import PseudoTime
 from .subspace import TrustRegion, Undamped
 
 _EVENT = PETSc.Log.Event("NLKrylovSearch")
@@ -21,6 +34,7 @@ class Searches:
     def __init__(
         self, problem: Problem, line: LineSearch, krylov: InnerKrylov | None, stol: float
     ) -> None:
+        """A step below stol·‖x‖ that fails is suspected of being noise."""
         self._problem, self._line, self._stol = problem, line, stol
         self._trust_region, self._undamped = TrustRegion(problem, krylov), Undamped(problem, krylov)
 
@@ -32,17 +46,20 @@ class Searches:
         with _EVENT:
             if plan.search is Search.UNDAMPED:
                 return self._go_undamped(here, step, plan)
+            if plan.search is Search.PSEUDO_TIME:
+                on_course = step.usable and step.eta <= plan.largest_eta
+                return PseudoTime(self._problem)(here, step, plan, 1) if on_course else FAILURE
             if plan.patience:
                 worth_trying = step.usable and step.gain > plan.least_gain
-                return self._line(here, step, plan.patience.value) if worth_trying else FAILURE
+                return self._demand(here, step, plan, plan.patience) if worth_trying else FAILURE
             trial = self._descend(here, step, plan)
-            return self._diagnose(here, trial) if step.fresh and not trial.accepted else trial
+            return trial if trial.accepted else self._diagnose(here, step, trial)
 
     def _go_undamped(self, here: Point, step: Step, plan: Plan) -> Trial:
         if plan.shift_sign:
             self._undamped.shift(here, step, plan.shift_sign, plan.origin is not Origin.HERE)
         on_course = step.usable and step.eta <= plan.largest_eta
-        return self._undamped(here, step, Patience.MANY.value) if on_course else FAILURE
+        return self._undamped(here, step, plan, Patience.MANY.value) if on_course else FAILURE
 
     def _descend(self, here: Point, step: Step, plan: Plan) -> Trial:
         if plan.search is not Search.TRUST_REGION:
@@ -50,20 +67,32 @@ class Searches:
         # A linear run that has come to a halt still holds its earlier steps.
         if not (step.usable or plan.origin is Origin.LINEAR_RUN):
             return FAILURE
+        is_secant = plan.direction is Direction.SECANT
         if step.norm < self._stol * step.x_norm:
-            trial = self._line(here, step, 1)
+            trial = self._line(here, step, plan, 1)
             if trial.accepted and trial.ratio <= (1 + step.eta) / 2:
                 return trial
+            if (step.fresh or is_secant) and floor.step_is_noise(
+                self._problem, here, step, self._stol
+            ):
+                raise Stop(Ending.ROUNDING_FLOOR)
             if not step.fresh:
                 return FAILURE
-            if step.eta <= 0.5 and floor.step_is_noise(self._problem, here, step):
-                raise Stop(Ending.ROUNDING_FLOOR)
+        if plan.largest_ratio < 1 or (is_secant and not step.fresh):
+            return self._demand(here, step, plan, Patience.ONE)
         search = self._trust_region if plan.search is Search.TRUST_REGION else self._line
-        return search(here, step, (Patience.MANY if step.fresh else Patience.FEW).value)
+        return search(here, step, plan, (Patience.MANY if step.fresh else Patience.FEW).value)
 
-    def _diagnose(self, here: Point, trial: Trial) -> Trial:
-        if not math.isfinite(trial.ratio):
-            trial = replace(trial, fault=self._problem.why_not_finite())
-        if floor.residual_is_rounding(self._problem, here):
+    def _demand(self, here: Point, step: Step, plan: Plan, patience: Patience) -> Trial:
+        trial = self._line(here, step, plan, patience.value)
+        return trial if trial.ratio <= plan.largest_ratio else rejected(trial)
+
+    def _diagnose(self, here: Point, step: Step, trial: Trial) -> Trial:
+        problem = self._problem
+        if step.fresh and not math.isfinite(trial.ratio):
+            trial = replace(trial, fault=problem.why_not_finite())
+        if problem.is_doubtful(here) and (point := problem.check_for_new_problem(here)):
+            return Trial(Verdict.NEW_PROBLEM, point)
+        if step.fresh and floor.residual_is_noise(problem, here):
             raise Stop(Ending.ROUNDING_FLOOR)
-        return trial
+        return replace(trial, point=None)

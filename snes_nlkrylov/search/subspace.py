@@ -10,14 +10,14 @@ import numpy as np
 from .._petsc.calls import Array
 from ..inner.ksp import InnerKrylov
 from ..problem.problem import Problem
-from ..records import Point, Step, Trial
+from ..records import Plan, Point, Step, Trial
 from .damping import Interpolation
 from .line import FAILURE, SUFFICIENT_DECREASE, LineSearch, rejected
 
 
 def _bend(krylov: InnerKrylov, gamma: Array, here: Point, step: Step) -> None:
     krylov.arnoldi.assemble(gamma, step.vector, step.model)
-    step.model.aypx(-1.0, here.f)
+    step.model.aypx(-1.0, here.g)
 
 
 class TrustRegion(Interpolation):
@@ -30,20 +30,20 @@ class TrustRegion(Interpolation):
     def forget(self) -> None:
         self._radius = math.inf
 
-    def __call__(self, here: Point, step: Step, trials: int) -> Trial:
+    def __call__(self, here: Point, step: Step, plan: Plan, trials: int) -> Trial:
         krylov, trial = self._krylov, FAILURE
         if not (krylov and krylov.projected and step.fresh):
-            return super().__call__(here, step, trials)
+            return super().__call__(here, step, plan, trials)
         newton = krylov.projected.minimiser()
         full = float(np.linalg.norm(newton))
         for _ in range(trials):
             gamma = newton if full <= self._radius else krylov.projected.within(self._radius)
             size = float(np.linalg.norm(gamma))
             _bend(krylov, gamma, here, step)
-            expected = 1 - (self._problem.space.norms(step.model)[0] / here.norm) ** 2
+            expected = 1 - (self._problem.space.norms(step.model)[0] / here.merit) ** 2
             if not (expected > 0 and size > 0):
                 break
-            trial = self._try(here, step, 1.0)
+            trial = self._try(here, step, plan, 1.0)
             quality = (1 - trial.ratio * trial.ratio) / expected
             if quality > SUFFICIENT_DECREASE:
                 self._radius = size * (2 if quality > 0.75 else 1 if quality > 0.25 else 0.5)
@@ -66,12 +66,12 @@ class Undamped(LineSearch):
             # The first pseudo-time step moves x by about half its length.
             self._shift_per_norm = 2 * sign / (step.x_norm or step.norm or 1.0)
         if self._krylov and self._krylov.projected:
-            gamma = self._krylov.projected.minimiser(self._shift_per_norm * here.norm)
+            gamma = self._krylov.projected.minimiser(self._shift_per_norm * here.merit)
             _bend(self._krylov, gamma, here, step)
 
-    def __call__(self, here: Point, step: Step, trials: int) -> Trial:
+    def __call__(self, here: Point, step: Step, plan: Plan, trials: int) -> Trial:
         for attempt in range(trials):
-            trial = self._try(here, step, 0.25**attempt)
+            trial = self._try(here, step, plan, 0.25**attempt)
             if math.isfinite(trial.ratio):
                 return trial
         return FAILURE

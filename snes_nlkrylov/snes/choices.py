@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import math
+
 from petsc4py import PETSc
 
+from .._petsc.calls import EPSILON
 from .._petsc.linesearch import PetscLineSearch
 from .._petsc.matrices import application_sets_lag
 
@@ -11,6 +14,7 @@ from .._petsc.matrices import application_sets_lag
 _TELLTALE_OPTIONS = {
     "pc": ("pc_type", "pc_factor_levels", "sub_pc_type"),
     "lag": ("snes_lag_jacobian",),
+    "stol": ("snes_stol",),
     "reason": ("snes_converged_reason",),
     "search": tuple(
         f"snes_linesearch_{name}"
@@ -21,6 +25,8 @@ _TELLTALE_OPTIONS = {
 #: What a SNES starts with, and what suits steps that are cheaper and more numerous than Newton's.
 _PETSC_MAX_IT, _MAX_IT = 50, 10_000
 _PETSC_MAX_FUNCS, _MAX_FUNCS = 10_000, 100_000
+#: PETSc's stol, in double and in single precision.
+DEFAULT_STOL = 1e-8 if EPSILON < 1e-10 else 1e-5
 
 
 class Choices:
@@ -37,6 +43,11 @@ class Choices:
 
     def searches(self, snes: PETSc.SNES) -> bool:
         return "search" in self or PetscLineSearch(snes).is_customised()
+
+    def stol(self, snes: PETSc.SNES) -> float:
+        """0 unless the application chose one."""
+        stol = snes.getTolerances()[2]
+        return stol if "stol" in self or not math.isclose(stol, DEFAULT_STOL, rel_tol=1e-6) else 0.0
 
     def lags(self, snes: PETSc.SNES) -> bool:
         return "lag" in self or application_sets_lag(snes)

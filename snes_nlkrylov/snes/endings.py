@@ -62,11 +62,15 @@ MEANINGS: dict[Ending, tuple[int, str]] = {
     ),
     Ending.OUT_OF_ITERATIONS: (
         Reason.DIVERGED_MAX_IT,
-        "the iterations are used up; raise -snes_max_it, as a step here is cheaper than Newton's",
+        "the iterations are used up; raise -snes_max_it",
     ),
     Ending.BLEW_UP: (
         Reason.DIVERGED_DTOL,
         "the residual grew past -snes_divergence_tolerance; use a line search that backtracks",
+    ),
+    Ending.KSP_FAILED: (
+        Reason.DIVERGED_LINEAR_SOLVE,
+        "the application's KSP failed; see why with -ksp_converged_reason",
     ),
     Ending.NPC_FAILED: (
         Reason.DIVERGED_INNER,

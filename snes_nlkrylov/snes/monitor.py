@@ -61,27 +61,29 @@ class Monitor:
         snes = self._problem.snes
         PETSc.Sys.Print("  " * (snes.getTabLevel() + 1) + str(record), comm=snes.comm)
 
-    def _note(self, text: str, applies: object = True) -> None:
-        if applies and text and text not in self._notes:
+    def _note(self, text: str, applies: object = True, again: bool = False) -> None:
+        if applies and text and (again or text not in self._notes):
             self._notes.append(text)
 
     def measure(self, here: Point, plan: Plan, step: Step) -> None:
         """Look at a proposed step, while the Jacobian is still the one at x."""
+        self._note(f"set-up: {self._problem.set_up_cause}", self._problem.set_up_cause, again=True)
         if plan.direction is Direction.NONE or not step.norm:
             return
         left, gap = self._window.inbox.image, self._window.inbox.direction
-        self._problem.jacobian.multiply(step.vector, left)
-        left.aypx(-1.0, here.f)
+        self._problem.model.multiply_once(step.vector, left)
+        left.aypx(-1.0, here.g)
         gap.waxpy(-1.0, step.model, left)
         eta, mu, inexactness = (
-            n / here.norm for n in self._problem.space.norms(step.model, gap, left)
+            n / here.merit for n in self._problem.space.norms(step.model, gap, left)
         )
         self._figures, self._size = (eta, mu, inexactness), self._window.size
         self._note(self._window.last_change)
         self._note("recycled step", plan.direction is Direction.RECYCLED)
-        self._note("short recurrence", self._krylov and self._krylov.symmetry.short)
+        self._note("secant steps", plan.direction is Direction.SECANT and not step.fresh)
 
     def emit(self, iteration: int, inner_steps: int, length: float, linear: bool) -> None:
+        self._note("short recurrence", self._krylov and self._krylov.symmetry.short)
         self._note("linear update", linear)
         notes, self._notes = tuple(self._notes), []
         self._sink(Record(iteration, inner_steps, self._size, length, *self._figures, notes))

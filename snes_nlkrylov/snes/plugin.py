@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import sys
-import traceback
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, ClassVar
 
 from petsc4py import PETSc
 
 from .._petsc import process
+from .._petsc.layout import layout
 from .._petsc.linesearch import PetscLineSearch
 from ..directions.subroutine import Subroutine
 from ..records import Ending, Method, WindowUse
@@ -26,19 +23,6 @@ _CITATION = r"""@misc{WernerWanMiedlarNlKrylov,
   author = {Tom Werner and Ning Wan and Agnieszka Mi\k{e}dlar}
 }
 """
-
-
-@contextmanager
-def _visible_errors(snes: PETSc.SNES) -> Iterator[None]:
-    """Print an exception in a C or Fortran program, which would see only an error code."""
-    try:
-        yield
-    except Exception as error:
-        # PETSc has reported its own errors already.
-        if process.is_embedded() and not isinstance(error, PETSc.Error):
-            text = str(error) if isinstance(error, ValueError) else traceback.format_exc()
-            print(f"[{snes.comm.rank}] snes_nlkrylov: {text}", file=sys.stderr, flush=True)
-        raise
 
 
 class NonlinearKrylov:
@@ -87,11 +71,12 @@ class NonlinearKrylov:
         self._snes_handle = snes.handle
         PetscLineSearch(snes).mark_if_unchosen()
         raise_default_limits(snes)
+        layout()
 
     def setFromOptions(self, snes: PETSc.SNES) -> None:
         """Read every option now: DOLFINx deletes its options after this call."""
         prefix = snes.getOptionsPrefix() or ""
-        with _visible_errors(snes):
+        with process.visible_errors(snes):
             self._chosen.update(settings.from_options(prefix))
             if process.wants_help():
                 PETSc.Sys.Print(self._settings().help(prefix), comm=snes.comm)
@@ -106,18 +91,18 @@ class NonlinearKrylov:
         self._kept.choices.read(PETSc.Options(prefix))
 
     def setUp(self, snes: PETSc.SNES) -> None:
-        with _visible_errors(snes):
+        with process.visible_errors(snes):
             self._kept.prepare_matrices(snes)
 
     def solve(self, snes: PETSc.SNES, b: PETSc.Vec | None, x: PETSc.Vec) -> None:
         process.cite(_CITATION)
         self.statistics = Statistics()
-        with _visible_errors(snes):
+        with process.visible_errors(snes):
             self._check_owner(snes)
             solve = self._kept.prepare_solve(snes, self._settings(), self._subroutine())
         self._explanation = "an exception ended the solve"
         try:
-            with _visible_errors(snes):
+            with process.visible_errors(snes):
                 ending = solve.run()
         except BaseException as error:
             # MatMFFD's own work vector may have stayed locked.

@@ -2,20 +2,32 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from petsc4py import PETSc
 
 from .._petsc.linesearch import PetscLineSearch
 from .._petsc.matrices import create_differenced_jacobian, jacobian_of
-from .._petsc.snes import has_bounds, has_left_npc, program_links
+from .._petsc.snes import clear_linear_failures, has_bounds, has_left_npc
 from ..directions.subroutine import Subroutine
 from ..inner.solver import InnerSolver
+from ..problem.linear import LinearSolver, describe
 from ..problem.matrices import prepare_matrices
 from ..problem.problem import Problem
-from ..records import Method
+from ..records import Method, PcKind
 from .choices import Choices
+from .memory_limit import refuse_if_too_large, share_of_memory
+from .presets import PRESETS
+from .protocol import runs_tests
+from .rules import read_rules
 from .settings import Settings
 from .solve import Solve
 from .workspace import Needs, Workspace
+
+#: A longer restart than this default is a choice, which our inner solves follow,
+PETSC_RESTART = 30
+#: as far as this share of the memory allows.
+RESTART_SHARE = 0.25
 
 
 class Resources:
@@ -24,6 +36,7 @@ class Resources:
         self.choices = Choices()
         self.inner: InnerSolver | None = None
         self.work: Workspace | None = None
+        self._wanted: Needs | None = None
         self._differences: PETSc.Mat | None = None
         self.differenced = False
 
@@ -48,17 +61,66 @@ class Resources:
             self.destroy_differences()
         elif self._differences is None:
             self._differences = create_differenced_jacobian(snes, x, has_left_npc(snes))
-        operator = self._differences or jacobian_of(snes)[0]
+        operator, matrix = (self._differences,) * 2 if self._differences else jacobian_of(snes)[:2]
         self.differenced = operator.getType() == "mffd"
-        krylov = inner.is_ours and not subroutine
-        preconditioned = inner.needs_preconditioned_basis(operator)
-        needs = Needs(x.getSize(), x.getType(), settings, self._method, krylov, preconditioned)
-        if self.work is None or self.work.needs != needs:
+        linear = describe(snes.getKSP(), inner.ksp.getPC(), operator, matrix)
+        is_chosen = inner.is_stock or subroutine is not None
+        work = self._workspace(snes, self._needs(snes, settings, linear, is_chosen))
+        if has_bounds(snes):
+            raise ValueError(
+                "snes_nlkrylov cannot keep to variable bounds; use -snes_type vinewtonrsls"
+            )
+        clear_linear_failures(snes)
+        jumps = work.jumps(x)
+        problem = Problem(
+            snes, work.space, work.points, work.preconditioner, linear, self._differences
+        )
+        return Solve(
+            problem, work, inner, subroutine, read_rules(problem, work.needs, self.choices, jumps)
+        )
+
+    def _needs(
+        self, snes: PETSc.SNES, settings: Settings, linear: LinearSolver, inner_is_chosen: bool
+    ) -> Needs:
+        x, adapts = snes.getSolution(), PRESETS[settings.preset].adapts
+        by_ksp = not inner_is_chosen and (
+            linear.changes_the_system or (adapts and linear.is_inspected)
+        )
+        krylov, has_pc = not (inner_is_chosen or by_ksp), linear.pc is not PcKind.NONE
+        # A smoother is there to lower ‖f‖, and at little cost.
+        weighs = linear.pc is PcKind.DIRECT or (has_pc and linear.is_left and runs_tests(snes))
+        weighs = weighs and adapts and krylov
+        always_weighs = weighs and linear.pc is not PcKind.CHEAP
+        predicts = settings.recycle
+        if predicts is None:
+            predicts = always_weighs and runs_tests(snes) and not self.choices.lags(snes)
+        follows_restart = adapts and "m" not in settings.chosen and linear.restart > PETSC_RESTART
+        return Needs(
+            x.getSize(),
+            x.getType(),
+            settings,
+            self._method,
+            adapts,
+            linear.restart if follows_restart and linear.pc is not PcKind.DIRECT else settings.m,
+            by_ksp,
+            krylov,
+            has_pc or linear.has_null_space,
+            weighs,
+            always_weighs,
+            predicts and not by_ksp,
+            linear.has_shells,
+        )
+
+    def _workspace(self, snes: PETSc.SNES, needs: Needs) -> Workspace:
+        if self.work is None or self._wanted != needs:
             self._destroy_work()
+            self._wanted, x = needs, snes.getSolution()
+            # PETSc's GMRES allocates as it goes, so a restart may be longer than memory allows.
+            while needs.m > needs.settings.m and share_of_memory(x, needs)[0] > RESTART_SHARE:
+                needs = replace(needs, m=max(needs.m // 2, needs.settings.m))
+            refuse_if_too_large(x, needs, snes.getOptionsPrefix() or "")
             self.work = Workspace(x, needs)
-        _refuse_unsupported(snes, self.work.space.scratch)
-        problem = Problem(snes, self.work.space, self.work.points, self._differences)
-        return Solve(problem, self.work, inner, subroutine, self.choices)
+        return self.work
 
     def reset(self) -> None:
         if self.inner:
@@ -86,15 +148,3 @@ class Resources:
         if self.inner:
             self.inner.destroy()
             self.inner = None
-
-
-def _refuse_unsupported(snes: PETSc.SNES, scratch: PETSc.Vec) -> None:
-    if has_bounds(snes, scratch):
-        raise ValueError(
-            "snes_nlkrylov cannot keep to variable bounds; use -snes_type vinewtonrsls"
-        )
-    if program_links("SNESSetUpdate"):
-        raise ValueError(
-            "this program calls SNESSetUpdate, and PETSc gives a Python SNES no way to run a "
-            "hook that was set from C or Fortran; use -snes_type newtonls"
-        )

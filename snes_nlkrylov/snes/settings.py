@@ -32,6 +32,10 @@ def _flag(value: Any) -> bool:
     return text in ("", "1", "true", "yes", "on")
 
 
+def _flag_or_auto(value: Any) -> bool | None:
+    return None if value == "auto" else _flag(value)
+
+
 def _flag_or_function(value: Any) -> Any:
     return value if callable(value) else _flag(value)
 
@@ -75,8 +79,10 @@ TABLE = {setting.name: setting for setting in (
             "largest 1 - cos(angle) at which the linear residual is trusted"),
     Setting("restart_tol", *_POSITIVE, math.inf, 1e3,
             "restart when the estimate of the window's error growth exceeds this"),
-    Setting("recycle", "true or false", _flag, False, False,
+    Setting("recycle", "true or false, or auto", _flag_or_auto, None, False,
             "carry useful directions from one solve to the next"),
+    Setting("final_jacobian", "true or false", _flag, True, True,
+            "leave a Jacobian at the root, for adjoints"),
     Setting("monitor", "true or false", _flag_or_function, False, False,
             "print the details of each iteration"),
 )}
@@ -91,20 +97,25 @@ class Settings:
     update: str
     theta: float
     restart_tol: float
-    recycle: bool
+    #: None is auto.
+    recycle: bool | None
+    final_jacobian: bool
     monitor: bool | Callable[..., object]
+    #: The names of those that were not left to the preset.
+    chosen: frozenset[str]
 
     @classmethod
     def resolve(cls, chosen: Mapping[str, Any]) -> Settings:
         """What was chosen, and the preset's values for the rest."""
         preset = chosen.get("preset", "default")
-        return cls(**{name: chosen.get(name, getattr(s, preset)) for name, s in TABLE.items()})
+        values = {name: chosen.get(name, getattr(s, preset)) for name, s in TABLE.items()}
+        return cls(**values, chosen=frozenset(chosen))
 
     def text(self, name: str) -> str:
         value = getattr(self, name)
         if isinstance(value, float):
             return f"{value:g}"
-        return "true" if callable(value) else str(value).lower()
+        return "auto" if value is None else "true" if callable(value) else str(value).lower()
 
     def help(self, prefix: str) -> str:
         lines = [

@@ -2,27 +2,31 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass
 
-from .._petsc.snes import set_reason
-from ..directions.directions import Directions
-from ..directions.krylov import Krylov
+from .._petsc import ksp as petsc_ksp
+from .._petsc.snes import set_reason, set_step_failures, time_step
+from ..directions.application import ApplicationKsp
+from ..directions.directions import Directions, Source
+from ..directions.krylov import Krylov, Reason
 from ..directions.recycled import Recycled
+from ..directions.secant import Secant
 from ..directions.subroutine import Subroutine, UserSubroutine
 from ..inner.solver import InnerSolver
 from ..loop import iterate
 from ..policy.policy import Policy
 from ..policy.rules import Rules
 from ..problem.problem import Problem
-from ..records import Ending, Stop, WindowUse
+from ..records import Direction, Ending, Origin, Point, Stop, WindowUse
 from ..search import floor
 from ..search.application import ApplicationSearch
 from ..search.searches import Searches
-from .choices import Choices
+from .choices import DEFAULT_STOL
 from .endings import MEANINGS
 from .monitor import Monitor
 from .presets import PRESETS
-from .protocol import SnesReport, runs_tests
+from .protocol import SnesReport
 from .workspace import Workspace
 
 
@@ -36,6 +40,9 @@ class Statistics:
     #: Calls of the application's Jacobian callback.
     jacobians: int = 0
     restarts: int = 0
+    #: Set-ups of the preconditioner, and steps on factors from an earlier point.
+    set_ups: int = 0
+    secant_steps: int = 0
 
 
 class Solve:
@@ -45,83 +52,95 @@ class Solve:
         work: Workspace,
         inner: InnerSolver,
         subroutine: Subroutine | None,
-        choices: Choices,
+        rules: Rules,
     ) -> None:
-        self._problem, self._work, snes = problem, work, problem.snes
-        settings, preset = work.needs.settings, PRESETS[work.needs.settings.preset]
-        self._rules = self._read_rules(choices)
-        self._stol = snes.getTolerances()[2]
-        inner.begin(work.krylov, preset.adapts and work.needs.method.use is not WindowUse.AUGMENT)
-        work.window.begin(keep=work.window_reuse.pays)
-        self._policy = Policy(self._rules, inherits_window=work.window_reuse.pays)
-        self._krylov = Krylov(inner, problem)
-        self._directions = Directions(
-            UserSubroutine(subroutine, problem.jacobian) if subroutine else self._krylov,
-            Recycled(work.past, problem) if work.past else None,
+        self._problem, self._work, self._rules, snes = problem, work, rules, problem.snes
+        settings, self._stol = work.needs.settings, snes.getTolerances()[2]
+        inner.begin(work.krylov, rules.adapts and rules.method.use is not WindowUse.AUGMENT)
+        change = work.preconditioner.begin(
+            snes.getKSP(), inner.ksp.getPC(), problem.linear, problem.jacobian.matrix
         )
-        line = ApplicationSearch if choices.searches(snes) else preset.search
-        self._searches = Searches(problem, line(problem), work.krylov, self._stol)
+        work.memory.begin_solve(rules.pc, change, time_step(snes))
+        self._policy = Policy(rules, work.memory)
+        work.window.begin(keep=work.memory.window_pays)
+        self._krylov = Krylov(inner, problem)
+        sources: dict[Direction, Source] = {
+            Direction.SUBROUTINE: UserSubroutine(subroutine, problem)
+            if subroutine
+            else self._krylov,
+            Direction.SECANT: Secant(problem),
+            Direction.APPLICATION: ApplicationKsp(problem, rules.ksp_is_subroutine),
+        }
+        if work.past:
+            sources[Direction.RECYCLED] = Recycled(work.past, problem)
+        self._directions = Directions(sources)
+        line = ApplicationSearch if rules.application_searches else PRESETS[settings.preset].search
+        noise_stol = min(self._stol, DEFAULT_STOL)
+        self._searches = Searches(problem, line(problem), work.krylov, noise_stol)
         sink = settings.monitor
         monitor = Monitor(problem, work.window, work.krylov, sink) if sink else None
-        self._report = SnesReport(problem, monitor)
-
-    def _read_rules(self, choices: Choices) -> Rules:
-        problem, needs, krylov = self._problem, self._work.needs, self._work.krylov
-        snes, settings, adapts = problem.snes, needs.settings, PRESETS[needs.settings.preset].adapts
-        return Rules(
-            needs.method,
-            settings.m,
-            settings.k,
-            adapts,
-            update="nonlinear" if problem.has_hooks else settings.update,
-            theta=settings.theta,
-            assembles=problem.jacobian.assembles,
-            may_lag=not choices.lags(snes),
-            tests=runs_tests(snes),
-            may_leave_line=adapts and runs_tests(snes) and not choices.searches(snes),
-            has_basis=krylov is not None and krylov.capacity > 1,
-            # Under a preconditioner M the shift would be by M, which for a good M only damps.
-            can_shift=krylov is not None and not needs.preconditioned,
-            recycles=settings.recycle,
-            every_step_needs_jacobian=bool(settings.monitor) or choices.searches(snes),
-        )
+        self._report = SnesReport(problem, self._policy, monitor)
 
     @property
     def statistics(self) -> Statistics:
-        jacobian, restarts = self._problem.jacobian, self._work.window.restarts
-        products = jacobian.products + self._krylov.products
-        return Statistics(self._directions.inner_steps, products, jacobian.assemblies, restarts)
+        problem, directions = self._problem, self._directions
+        return Statistics(
+            directions.inner_steps,
+            problem.jacobian.products + self._krylov.unseen_products,
+            problem.jacobian.assemblies,
+            self._work.window.restarts,
+            problem.set_ups,
+            directions.secant_steps,
+        )
 
     def run(self) -> Ending | None:
         """Iterate until the SNES has a reason. Returns the ending, if it was our own decision."""
-        problem, work, ending, converged = self._problem, self._work, None, False
+        problem, work, converged, left_matrix = self._problem, self._work, False, False
         try:
-            parts = work.window, self._directions, self._searches, self._report
-            iterate(problem, self._policy, *parts)
-        except Stop as stop:
-            self._report.abandon_iteration()
-            ending = self._refine(stop.ending)
-            set_reason(problem.snes, MEANINGS[ending][0])
-        finally:
-            root = problem.leave(self._policy.final_origin)
+            ending = self._iterate()
+            problem.undo_shift()
             converged = problem.snes.getConvergedReason() > 0
-            if work.past:
-                steps = self._directions.inner_steps
-                work.window_reuse.observe_solve(converged, steps / work.window.capacity)
-        if converged:
-            problem.residual.settle(root, work.space.scratch)
-            problem.show(root)
-            if work.past:
-                work.past.note_root(root.x)
+            if converged:
+                left_matrix = self._finish(problem.points.here)
+        except BaseException:
+            work.space.unlock()
+            raise
+        finally:
+            problem.leave(Origin.ANCHOR if self._policy.is_away and not converged else Origin.HERE)
+            set_step_failures(problem.snes, self._policy.failures)
+            work.preconditioner.end(problem.jacobian.matrix, converged)
+            if problem.snes.getIterationNumber() or not converged:
+                steps = self._directions.inner_steps / work.window.capacity
+                work.memory.end_solve(converged and self._rules.recycles, steps, left_matrix)
         return ending
+
+    def _iterate(self) -> Ending | None:
+        problem, parts = self._problem, (self._directions, self._searches, self._report)
+        try:
+            iterate(problem, self._policy, self._work.window, *parts)
+        except Stop as stop:
+            ending = self._refine(stop.ending)
+            at_floor = ending in (Ending.ROUNDING_FLOOR, Ending.BELOW_ROUNDING)
+            if self._policy.is_away and not at_floor:
+                problem.points.go_to(Origin.ANCHOR)
+            if self._report.close_iteration(problem.points.here, may_converge=at_floor):
+                return None
+            set_reason(problem.snes, MEANINGS[ending][0])
+            return ending
+        return None
 
     def _refine(self, ending: Ending) -> Ending:
         """Look into what the loop could not tell."""
-        if ending is Ending.PRODUCT_NOT_FINITE:
-            return self._krylov.why_not_finite()
+        problem = self._problem
+        if ending in (Ending.PRODUCT_NOT_FINITE, Ending.PRECONDITIONER_FAILED):
+            if problem.preconditioner.get_over_failure():
+                ending = Ending.PRECONDITIONER_FAILED
+            failed = ending is Ending.PRECONDITIONER_FAILED
+            reason = Reason.DIVERGED_PCSETUP_FAILED if failed else Reason.DIVERGED_NANORINF
+            petsc_ksp.record_failure(problem.snes, reason)
         if ending in (Ending.CREEPING, Ending.STAGNATION):
             try:
-                if floor.residual_is_rounding(self._problem, self._problem.points.here):
+                if floor.residual_is_noise(problem, problem.points.here):
                     ending = Ending.ROUNDING_FLOOR
             except Stop as stop:
                 return stop.ending
@@ -130,3 +149,22 @@ class Solve:
         if ending is Ending.ROUNDING_FLOOR and self._stol <= 0:
             return Ending.BELOW_ROUNDING
         return ending
+
+    def _finish(self, root: Point) -> bool:
+        """Leave the application's state at the root. True if that took an assembly."""
+        problem, snes = self._problem, self._problem.snes
+        problem.residual.settle(root, problem.space.scratch)
+        if self._work.past:
+            self._work.past.note_root(root.x)
+        if not self._directions.inner_steps and not snes.getIterationNumber():
+            return False
+        wanted = self._work.needs.settings.final_jacobian and self._rules.tests
+        # A TS assembles what its adjoints need, and a lag says how old the matrix may be.
+        assembles = wanted and self._rules.assembles and not (time_step(snes) or self._rules.lags)
+        assembles = assembles and not self._policy.followed_newton
+        if assembles:
+            with contextlib.suppress(Stop):
+                problem.leave_jacobian(root)
+        if self._rules.assembles and not self._rules.ksp_is_subroutine and problem.linear.iterates:
+            petsc_ksp.view_if_asked(snes.getKSP())
+        return assembles

@@ -16,12 +16,14 @@ def describe_set_up(
     inner = f"Arnoldi, {method.use.value}" if method.nested else "one step"
     if has_subroutine:
         inner = "subroutine()"
-    elif kept.inner and not kept.inner.is_ours:
+    elif kept.inner and kept.inner.is_stock:
         inner = f"KSP {kept.inner.ksp.getType()}"
+    elif kept.work and kept.work.needs.by_ksp:
+        inner = "the SNES's KSP, which has hooks or is looked into"
     search = "PETSc's" if kept.choices.searches(snes) else "its own Armijo search"
     return [
         ", ".join(f"{name}={settings.text(name)}" for name in TABLE),
-        f"inner solve: {inner}; of the SNES's KSP only the PC is used",
+        f"inner solve: {inner}",
         f"line search: {search}",
     ]
 
@@ -33,6 +35,7 @@ def describe_solve(kept: Resources, counts: Statistics, explanation: str) -> lis
         "Jacobian products: " + ("differences" if kept.differenced else "the application's"),
         f"work vectors: {len(kept.work.space.vectors)}",
         f"last solve: {counts.inner_steps} inner steps, {counts.products} products, "
-        f"{counts.jacobians} Jacobians, {counts.restarts} restarts",
+        f"{counts.jacobians} Jacobians, {counts.set_ups} set-ups, "
+        f"{counts.secant_steps} secant steps, {counts.restarts} restarts",
         explanation,
     ]

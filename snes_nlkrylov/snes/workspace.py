@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from petsc4py import PETSc
 
-from ..directions.recycled import PastSolves
+from ..directions.recycled import SOLVES, PastSolves
 from ..inner.ksp import InnerKrylov
-from ..policy.recycling import WindowReuse
+from ..policy.memory import Memory
 from ..problem.points import Points
+from ..problem.preconditioner import Preconditioner
 from ..records import Method, WindowUse
 from ..vectors.contiguous import create_space
 from ..window import Window
-from .presets import PRESETS
 from .settings import Settings
 
 
@@ -25,24 +26,70 @@ class Needs:
     vec_type: str
     settings: Settings
     method: Method
-    #: Whether the inner solve is our own Krylov method, and whether that has a preconditioner.
+    adapts: bool
+    #: The most inner steps.
+    m: int
+    #: Whether the application's KSP is the subroutine, or our own Krylov method.
+    by_ksp: bool
     krylov: bool
+    #: Whether that has a preconditioner; whether steps may be judged by ‖M⁻¹f‖; and whether they
+    #: always are, except in a remedy.
     preconditioned: bool
+    weighs: bool
+    always_weighs: bool
+    #: Whether solves start with a recycled step.
+    predicts: bool
+    #: Whether a product or the PC may run code of the application's.
+    has_shells: bool
+
+    @property
+    def k(self) -> int:
+        return 1 if self.by_ksp else min(self.settings.k, max(self.size, 1))
+
+    @property
+    def capacity(self) -> int:
+        """The most vectors in a Krylov basis."""
+        steps = self.m + self.k * (self.method.use is WindowUse.AUGMENT)
+        return min(steps, max(self.size, 1)) if self.krylov else 0
+
+    @property
+    def long_vectors(self) -> int:
+        """Those whose number a setting decides."""
+        bases = self.capacity * (1 + self.has_second_basis)
+        return 2 * self.k + bases + 2 * SOLVES * self.predicts
+
+    @property
+    def has_second_basis(self) -> bool:
+        """A remedy that preconditions from the right makes do with the halves of one."""
+        return (
+            self.krylov and self.preconditioned and not (self.always_weighs and self.capacity > 3)
+        )
 
 
 class Workspace:
     def __init__(self, like: PETSc.Vec, needs: Needs) -> None:
-        self.needs, settings, use = needs, needs.settings, needs.method.use
-        self.space = space = create_space(like)
-        self.points = Points(space)
-        k = min(settings.k, max(space.dimension, 1))
-        selective = needs.method.nested and PRESETS[settings.preset].adapts
-        self.window = Window(space, k, settings.restart_tol, selective)
-        capacity = min(settings.m + k * (use is WindowUse.AUGMENT), max(space.dimension, 1))
+        self.needs, settings = needs, needs.settings
+        self.space = space = create_space(like, needs.has_shells)
+        selective = needs.method.nested and needs.adapts
+        self.window = Window(space, needs.k, settings.restart_tol, selective)
+        Q = space.block(needs.capacity + 1 if needs.krylov else 0)
+        Z = space.block(needs.capacity) if needs.has_second_basis else Q[(len(Q) + 2) // 2 :]
         self.krylov = (
-            InnerKrylov(space, self.window, use, capacity, needs.preconditioned)
-            if needs.krylov
-            else None
+            InnerKrylov(space, self.window, needs.method.use, Q, Z) if needs.krylov else None
         )
-        self.past = PastSolves(space) if settings.recycle else None
-        self.window_reuse = WindowReuse()
+        # While there is a g, the preconditioner is on the left, and a second basis is idle.
+        idle = Z.vecs[:2] if needs.has_second_basis else []
+        weighted = [*idle, *(space.vector() for _ in range(2 - len(idle)) if needs.weighs)]
+        self.points, self.preconditioner = Points(space, weighted), Preconditioner(space)
+        self.past = PastSolves(space) if needs.predicts else None
+        self.memory = Memory()
+
+    def jumps(self, start: PETSc.Vec) -> tuple[float, float]:
+        """How far a start is from the last root: over that root's norm, and over its step's."""
+        root, gap = self.points.here, self.space.scratch
+        if not (self.needs.preconditioned and math.isfinite(root.norm)):
+            return math.inf, math.inf
+        gap.waxpy(-1.0, root.x, start)
+        jump, size = self.space.norms(gap, root.x)
+        step = self.past.last_step_norm if self.past else 0.0
+        return jump / size if size else math.inf, jump / step if step else math.inf

@@ -78,8 +78,11 @@ class ContiguousSpace(Space):
         return terms[:index] + terms[index + 1 :]
 
 
-def create_space(like: PETSc.Vec) -> Space:
-    """Contiguous storage where it is safe and faster. Nests, ghosts and devices need real Vecs."""
-    plain = like.getType() in ("seq", "mpi") and not is_ghosted(like)
+def create_space(like: PETSc.Vec, callbacks_see_blocks: bool) -> Space:
+    """Contiguous storage where it is safe and faster. Nests and devices need real Vecs.
+
+    A block's vectors have no ghosts, which only code of the application's would miss.
+    """
+    plain = like.getType() in ("seq", "mpi") and not (callbacks_see_blocks and is_ghosted(like))
     everywhere = like.comm.tompi4py().allreduce(plain and blas.IS_FAST, MPI.LAND)
     return ContiguousSpace(like) if everywhere else Space(like)

@@ -69,6 +69,14 @@ class Space:
         log_reduction()
         return self._comm.allreduce(flag, MPI.LOR)
 
+    def maxima(self, *values: float) -> list[float]:
+        """The largest of each over all ranks."""
+        array = np.array(values, float)
+        if self._is_parallel:
+            log_reduction()
+            self._comm.Allreduce(MPI.IN_PLACE, array, MPI.MAX)
+        return array.tolist()
+
     def dots(self, *pairs: tuple[PETSc.Vec, Block | PETSc.Vec]) -> list[Array]:
         """For each (w, B) the array Bᴴw, all in one reduction."""
         lists = [(w, b.vecs if isinstance(b, Block) else [b]) for w, b in pairs]

@@ -93,11 +93,11 @@ def test_window_is_orthonormal_and_holds_images(method, seed, storage):
 
 
 @pytest.mark.parametrize("method", NESTED)
-def test_exact_preconditioner_solves_a_linear_problem_in_one_product(method):
+def test_exact_preconditioner_solves_a_linear_problem_in_one_step(method):
     A, b = random_system(2)
     result = solve(linear(A, b), "-pc_type redundant", method, "assembled")
     assert_root(result, np.linalg.solve(A, b), 1e-11)
-    assert (result.iterations, result.solver.statistics.products) == (1, 1)
+    assert (result.iterations, result.solver.statistics.inner_steps) == (1, 1)
 
 
 def notes_of(problem, text="", jacobian="differences", prepare=None, method="GMRESR"):

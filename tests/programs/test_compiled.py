@@ -82,12 +82,3 @@ def test_bad_option_is_named_on_every_rank_of_a_c_program(build):
     program = build(ROOT / "examples/bratu.c")
     output = launch(2, program, OURS, "-snes_nlkrylov_preset fast", status=None)
     assert "-snes_nlkrylov_preset (keyword preset) takes default or paper" in output
-
-
-def test_update_hook_of_a_c_program_is_refused_not_ignored(build, tmp_path):
-    source = (ROOT / "examples/bratu.c").read_text()
-    hook = "static PetscErrorCode Update(SNES snes, PetscInt step) { return 0; }\nint main("
-    call = "PetscCall(SNESSetUpdate(snes, Update)); PetscCall(SNESSolve("
-    path = tmp_path / "hooked.c"
-    path.write_text(source.replace("int main(", hook).replace("PetscCall(SNESSolve(", call))
-    assert "SNESSetUpdate" in launch(2, build(path), OURS, status=None)

@@ -56,7 +56,8 @@ def test_explicit_lag_decides_the_assemblies(lag):
 
 def test_jacobian_is_kept_while_the_model_holds():
     result = solve(Bratu(128, 1.0, 0.0), jacobian="assembled")
-    assert result.solver.statistics.jacobians <= result.iterations / 2
+    steps = result.evaluations - 1
+    assert result.solver.statistics.jacobians <= steps / 2
 
 
 @pytest.mark.parametrize("pc", ["none", "jacobi", "gamg"])
@@ -125,7 +126,9 @@ def test_varying_shell_preconditioner_set_in_code(jacobian, root):
         snes.getKSP().getPC().setPythonContext(shell)
 
     shell = Varying()
-    result = solve(bratu(), "-snes_rtol 1e-11", "GCRO", jacobian, prepare)
+    assert_root(solve(bratu(), "-snes_rtol 1e-11", "GCRO", jacobian, prepare), root)
+    shell.calls = 0
+    result = solve(bratu(), "-snes_rtol 1e-11 -ksp_type fgmres", "GCRO", jacobian, prepare)
     assert_root(result, root)
     assert shell.calls == result.solver.statistics.inner_steps
 

@@ -31,7 +31,7 @@ def test_monitors_history_counts_and_vectors():
     assert list(norms) == list(result.norms)
     assert snes.getFunctionEvaluations() == result.evaluations
     assert snes.getConvergenceHistory()[1].sum() == result.solver.statistics.inner_steps
-    assert snes.getLinearSolveIterations() == snes.getKSP().getIterationNumber() == 0
+    assert snes.getLinearSolveIterations() == result.solver.statistics.inner_steps
     np.testing.assert_array_equal(problem.gather(snes.getFunction()[0]), problem.function(result.x))
     update = problem.gather(snes.getSolutionUpdate())
     np.testing.assert_allclose(path[-2] - update, result.x, atol=1e-15)

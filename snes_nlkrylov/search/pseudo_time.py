@@ -1,0 +1,22 @@
+"""A step of pseudo-transient continuation, whose shift is in the assembled matrix."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from ..records import Plan, Point, Step, Trial
+from .line import LineSearch, rejected
+
+
+class PseudoTime(LineSearch):
+    def __call__(self, here: Point, step: Step, plan: Plan, trials: int) -> Trial:
+        """Taken if Newton's method on the implicit time step would contract."""
+        problem, trial = self._problem, self._try(here, step, plan, 1.0)
+        if not (trial.point and trial.ratio < float("inf") and problem.shift):
+            return rejected(trial)
+        left = problem.space.scratch
+        left.setArray(trial.point.f.array_r - problem.shift.values * step.vector.array_r)
+        error = problem.space.norms(problem.model.weigh(left))[0] / here.merit
+        # Weighing has overwritten the trial's g.
+        trial = replace(trial, point=trial.point.unweighted(), model_error=error)
+        return trial if error < 1 else rejected(trial)
