@@ -36,14 +36,14 @@ def iterate(
     here = problem.start()  # r = f(x₀)
     while not (policy.iteration_is_complete and report.finished(here)):
         if policy.iteration_is_complete:
-            policy.begin_iteration(report.begin_iteration(problem.run_hooks(here)))
+            policy.begin_iteration(report.begin_iteration(problem.begin_iteration(here)))
         plan = policy.plan()  # assemble? restart? which direction? how hard?
         try:
             here = problem.linearise(plan)  # J = J(x)
             window.revise(problem.model, here, plan)  # restart, or V = JP anew
             pair = direction(here, window, plan)  # p̂ = SR(r, J) and v̂ = Jp̂
             window.append(pair)  # orthogonalise against V, and truncate to k
-            step = window.minimise(here, plan)  # y = Vᴴr, and d = Py
+            step = window.minimise(problem.model, here, plan)  # y = Vᴴr, and d = Py
             report.note_step(here, plan, step)
             trial = search(here, step, plan)  # x₊ = x - αd, and r = f(x₊)
         except Stop as stop:

@@ -12,8 +12,9 @@ Vec = Any
 
 #: A smaller gain changes ‖f‖ by no more than rounding does.
 USELESS_GAIN = 1e-7
-#: The frame in which g is f itself.
-PLAIN_FRAME = 0
+#: The versions of the left preconditioner, the active set and the scale, or 0 for none.
+Frame = tuple[int, int, int]
+PLAIN_FRAME: Frame = 0, 0, 0
 
 
 class PcKind(Enum):
@@ -61,20 +62,22 @@ class Point:
 
     x: Vec
     f: Vec
+    #: ‖f‖ as the SNES sees it, and with the rows balanced by a scale. Bounds reduce both.
     norm: float
-    #: The residual as steps are judged by it, such as M⁻¹f; its norm; and which such map made it.
+    level: float
+    #: The residual as steps are judged by it; its norm; and the frame, or map f ↦ g, that made it.
     g: Vec
     merit: float
-    frame: int
+    frame: Frame
     #: The same for all records of one point.
     serial: int
+    #: Whether g has been through the preconditioner.
+    is_weighted: bool = False
 
-    @property
-    def is_weighted(self) -> bool:
-        return self.frame != PLAIN_FRAME
-
-    def unweighted(self) -> Point:
-        return Point(self.x, self.f, self.norm, self.f, self.norm, PLAIN_FRAME, self.serial)
+    def without_frame(self) -> Point:
+        return Point(
+            self.x, self.f, self.norm, self.level, self.f, self.norm, PLAIN_FRAME, self.serial
+        )
 
 
 @dataclass(frozen=True)
@@ -83,13 +86,14 @@ class Situation:
 
     iteration: int
     norm: float
+    level: float
     #: The norm at which PETSc's default test will be content.
     target: float
     #: Whether the limit allows no iteration after this one.
     is_last: bool = False
     #: How far the application's hooks have just moved f, over its norm before.
     disturbance: float = 0.0
-    #: Whether an update hook has posed a new problem.
+    #: Whether an update hook has posed a new problem, or the scale has changed.
     is_new_problem: bool = False
     #: Whether a linear update has passed the convergence test, which a true residual must.
     needs_true_residual: bool = False
@@ -235,6 +239,7 @@ class Step:
     eta: float
     #: ‖y‖ over the norm of the residual it was fitted to; unlike 1 - η it does not cancel.
     gain: float
+    #: In units of the scale, if there is one.
     norm: float
     x_norm: float
     #: Whether it rests on nothing but the Jacobian at x.
@@ -270,6 +275,13 @@ class Trial:
     backtracked: bool = False
     #: Why the last residual was not finite, if a fresh step failed of that.
     fault: Ending | None = None
+    changes_active_set: bool = False
+    #: Where a bound adds to the model error: the part that is the Jacobian's.
+    nonlinearity: float | None = None
+
+    @property
+    def jacobian_error(self) -> float:
+        return self.model_error if self.nonlinearity is None else self.nonlinearity
 
     @property
     def accepted(self) -> bool:

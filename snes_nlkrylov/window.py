@@ -84,13 +84,13 @@ class Window:
 
     def revise(self, model: Model, here: Point, plan: Plan) -> None:
         """Drop or renew what the plan distrusts, and start a step from `here`."""
-        self.last_change, self._factors = "", model.factors
+        self.last_change = ""
         if plan.restart:
             self._restart(plan.restart)
         elif plan.refresh:
             self._refresh(model, self.slots_by_age()[-plan.refresh :])
         elif here.frame != self._frame and plan.direction is not Direction.RECYCLED:
-            self._restart("new preconditioner")
+            self._restart("new frame")
         if plan.direction is not Direction.RECYCLED:
             self._frame = here.frame
         if plan.origin is Origin.LINEAR_RUN:
@@ -107,7 +107,7 @@ class Window:
         if pair and not pair.is_whole:
             self._insert(pair, restart_if_dependent=True)
 
-    def minimise(self, here: Point, plan: Plan) -> Step:
+    def minimise(self, model: Model, here: Point, plan: Plan) -> Step:
         """With y = Vᴴg, the step Py. It leaves g - Vy, which a secant step then takes as well."""
         space, step, pair = self._space, self._step, self._appended
         with _EVENT:
@@ -124,10 +124,11 @@ class Window:
                 step.axpy(1.0, self.residual)
                 self.residual.zeroEntries()
                 gain, self._fresh = 1.0, self._fresh and not pair
-        left, norm, x_norm = space.norms(self.residual, step, here.x)
+        left, norm, x_norm = space.norms(self.residual, step, model.without_units(here.x))
+        model.to_change_of_x(step)
         self.last_reduction, self.residual_norm = left / (self.residual_norm or 1), left
         eta, steps = self.residual_norm / (here.merit or 1), pair.inner_steps if pair else 0
-        return Step(step, self.residual, steps, eta, gain, norm, x_norm, self._fresh, self._factors)
+        return Step(step, self.residual, steps, eta, gain, norm, x_norm, self._fresh, model.factors)
 
     def _restart(self, cause: str) -> None:
         if self.size:
@@ -141,6 +142,7 @@ class Window:
         for slot in sorted(slots):
             birth = self._births[slot]
             self._directions.vecs[slot].copy(self.inbox.direction)
+            model.restrict(self.inbox.direction)
             model.multiply_once(self.inbox.direction, self.inbox.image)
             if self._insert(self.inbox, restart_if_dependent=False):
                 self._births[self.size - 1] = birth

@@ -84,12 +84,17 @@ class Scratch:
             found.append({at for at, slot in self._slots(c_void_p) if slot.value == value})
         return Field(c_void_p, list(found[0] & found[1]), name)
 
-    def behind_flag(self, name: str, set_flag: Callable[[], object]) -> Field:
-        """A flag that starts false: the one byte that turns to 1, and does so again."""
+    def behind_flag(self, name: str, set_flag: Callable[[], object], pointer: int = -1) -> Field:
+        """A flag that starts false: the one byte that turns to 1, and does so again.
+
+        The setter may also store a `pointer`, any byte of which could be 1.
+        """
         before = ctypes.string_at(self.obj.handle, self._size)
         set_flag()
-        after = ctypes.string_at(self.obj.handle, self._size)
-        offsets = [at for at, change in enumerate(zip(before, after)) if change == (0, 1)]
+        after, width = ctypes.string_at(self.obj.handle, self._size), ctypes.sizeof(c_void_p)
+        taken = {at // width for at, slot in self._slots(c_void_p) if slot.value == pointer}
+        turned = (at for at, change in enumerate(zip(before, after)) if change == (0, 1))
+        offsets = [at for at in turned if at // width not in taken]
         field = Field(ctypes.c_uint8, offsets, name)
         field.write(self.obj, 0)
         set_flag()

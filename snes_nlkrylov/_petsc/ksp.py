@@ -8,7 +8,7 @@ from ctypes import byref, c_int, c_void_p
 
 from petsc4py import PETSc
 
-from .calls import Int, address, call, get, silent_errors, status
+from .calls import Int, address, call, get, has, silent_errors, status
 from .layout import layout
 
 #: These solve something other than Jx = b, or do not iterate at all.
@@ -28,7 +28,7 @@ def changes_the_system(ksp: PETSc.KSP) -> bool:
         pc_has_hooks
         or ksp.getType() in _OWN_MIND
         or any(hook.read(ksp) not in fields.stock_hooks for hook in fields.ksp_hooks)
-        or bool(get("KSPGetDiagonalScale", c_int, ksp))
+        or (has("KSPGetDiagonalScale") and bool(get("KSPGetDiagonalScale", c_int, ksp)))
     )
 
 

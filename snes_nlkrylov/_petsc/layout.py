@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from ctypes import c_void_p
+from ctypes import byref, c_void_p
 
 from petsc4py import PETSc
 
@@ -41,15 +41,22 @@ class Layout:
             scratch.behind_flag(name, functools.partial(call, name, snes))
             for name in ("SNESSetFunctionDomainError", "SNESSetJacobianDomainError")
         )
-        f, a, b = vectors = [PETSc.Vec().createSeq(1, comm=PETSc.COMM_SELF) for _ in range(3)]
-        snes.setFunction(None, f)
+        f, a, b = vectors = [PETSc.Vec().createSeq(2, comm=PETSc.COMM_SELF) for _ in range(3)]
+        name, handles = "SNESSetFunction", (a.handle, f.handle)
+        self.function_vector = scratch.behind_setter(
+            name, lambda vec: call(name, snes, vec, None, None), handles
+        )
         name = "SNESSetInitialFunction"
         self.has_initial_function = scratch.behind_flag(name, lambda: call(name, snes, a))
         name, handles = "SNESVISetVariableBounds", (a.handle, b.handle)
+        self.bounds_are_given = scratch.behind_flag(name, lambda: call(name, snes, f, f), f.handle)
         self.bounds = (
             scratch.behind_setter(name, lambda vec: call(name, snes, vec, f), handles),
             scratch.behind_setter(name, lambda vec: call(name, snes, f, vec), handles),
         )
+        for field in self.bounds:
+            call("VecDestroy", byref(c_void_p(field.read(snes))))
+            field.write(snes, None)
         for vec in vectors:
             vec.destroy()
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from ctypes import byref, c_char_p, c_int, c_void_p
 
 from petsc4py import PETSc
@@ -28,10 +30,26 @@ class PetscLineSearch:
     def _type(self) -> bytes | None:
         return get("SNESLineSearchGetType", c_char_p, self._handle)
 
+    def _alpha(self) -> float:
+        return get("SNESLineSearchBTGetAlpha", Real, self._handle)
+
     def mark_if_unchosen(self) -> None:
-        if self._type() is None:
+        """A VI type that was set before leaves `bt` behind, with a mark of its own."""
+        is_left_over = self._type() == b"bt" and self._alpha() == 0
+        if self._type() is None or is_left_over:
             call("SNESLineSearchRegister", self.UNCHOSEN, library.SNESLineSearchCreate_BT)
             call("SNESLineSearchSetType", self._handle, self.UNCHOSEN)
+
+    @contextmanager
+    def within_bounds(self) -> Iterator[None]:
+        """Search as vinewtonrsls does: projected, and by the reduced norm."""
+        names = "ProjectOntoBounds", "ComputeInactiveSetFnorm", "ComputeInactiveSetFtY"
+        functions = [getattr(library, f"SNESVI{name}", None) for name in names]
+        call("SNESLineSearchSetVIFunctions", self._handle, *functions)
+        try:
+            yield
+        finally:
+            call("SNESLineSearchSetVIFunctions", self._handle, None, None, None)
 
     def is_customised(self) -> bool:
         checks = [c_void_p(), c_void_p()]

@@ -128,9 +128,3 @@ def time_step(snes: PETSc.SNES) -> float:
     if function.value != address("SNESTSFormFunction"):
         return 0.0
     return get("TSGetTimeStep", Real, context)
-
-
-def has_bounds(snes: PETSc.SNES) -> bool:
-    fields = layout()
-    given = fields.bounds_callback.read(snes) or any(field.read(snes) for field in fields.bounds)
-    return bool(given or get("DMHasVariableBounds", c_int, snes.getDM()))

@@ -16,6 +16,8 @@ from .calls import (
     get,
     has,
     pointer,
+    silent_errors,
+    status,
     variable,
 )
 
@@ -84,3 +86,22 @@ def unlock(vec: PETSc.Vec) -> None:
     """Release the read locks that an exception in a callback left behind."""
     for _ in range(read_locks(vec)):
         call("VecLockReadPop", vec)
+
+
+def fields_of_dm(dm: PETSc.DM) -> list[Array]:
+    """This rank's global indices of each field. A shell with no fields of its own has none."""
+    count, sets = Int(), ctypes.POINTER(c_void_p)()
+    with silent_errors():
+        if status("DMCreateFieldDecomposition", dm, byref(count), None, byref(sets), None):
+            return []
+    fields = []
+    for handle in map(c_void_p, sets[: count.value] if sets else []):
+        length, indices = get("ISGetLocalSize", Int, handle), ctypes.POINTER(Int)()
+        call("ISGetIndices", handle, byref(indices))
+        fields.append(np.array(indices[:length], int))
+        call("ISRestoreIndices", handle, byref(indices))
+        call("ISDestroy", byref(handle))
+    if sets:
+        free = ctypes.CFUNCTYPE(c_int, c_void_p, c_int, c_void_p, c_void_p)
+        free(variable(c_void_p, "PetscTrFree").value)(sets, 0, None, None)
+    return fields

@@ -20,9 +20,10 @@ class ApplicationKsp:
         problem.jacobian.affordable_products(1)
         with EVENT:
             # Its hooks may write to the right-hand side.
-            here.g.copy(image)
+            problem.reduced(here.x, here.f).copy(image)
             direction.zeroEntries()
             ksp.solve(image, direction)
+        problem.model.adopt(direction)
         reason = ksp.getConvergedReason()
         if reason in BROKEN:
             count_linear_failure(problem.snes)

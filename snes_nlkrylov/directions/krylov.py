@@ -47,6 +47,7 @@ class Krylov:
                 raise Stop(Ending.PRODUCT_NOT_FINITE)
             if not ours:
                 self.unseen_products += steps
+                model.adopt(direction)
                 model.multiply_once(direction, image)
         # Stopping early is our plan, and no failure.
         reason = reason if reason > 0 and self._problem.linear.iterates else Reason.CONVERGED_ITS

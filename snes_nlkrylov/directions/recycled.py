@@ -75,6 +75,7 @@ class Recycled:
         is_good = self._past.predict(here, step, guess is not Guess.NONE)
         if not is_good or (guess is Guess.PROBED and not self._agrees_with_jacobian(here, step)):
             step.zeroEntries()
+        self._problem.model.adopt(step)
         return Pair(step, here.g, 0, is_whole=True)
 
     def _agrees_with_jacobian(self, here: Point, step: PETSc.Vec) -> bool:

@@ -24,6 +24,7 @@ class Secant:
         if plan.restart or other is None or other.frame != here.frame:
             return None
         window.inbox.direction.waxpy(-1.0, other.x, here.x)
+        self._problem.model.adopt(window.inbox.direction)
         window.inbox.image.waxpy(-1.0, other.g, here.g)
         return window.inbox
 

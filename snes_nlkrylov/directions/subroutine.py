@@ -24,7 +24,8 @@ class UserSubroutine:
         with EVENT:
             self._problem.jacobian.affordable_products(1)
             direction.zeroEntries()
-            self._subroutine(self._problem.jacobian.operator, window.residual, direction)
+            self._subroutine(self._problem.linearisation.operator, window.residual, direction)
+            self._problem.model.adopt(direction)
             self._problem.model.multiply_once(direction, image)
         record_solve(self._problem.snes.getKSP(), 1, 0.0, Reason.CONVERGED_ITS)
         return Pair(direction, image, 1)

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from .._petsc.ksp import is_monitored
 from ..problem.model import Model
-from ..records import Task, WindowUse
+from ..records import PLAIN_FRAME, Task, WindowUse
 from ..vectors.space import Block, Space
 from ..window import Window
 from .arnoldi import Arnoldi
@@ -44,6 +44,11 @@ class InnerKrylov:
         """`budget` is the most products that the limit on evaluations allows."""
         self._model, self._task, self._budget, self._watcher = model, task, budget, watcher
         self.symmetry.confirm(self._window.last_reduction)
+
+    def release(self) -> None:
+        """Let go of the solve. Through the model, we would keep our own SNES alive."""
+        self.__dict__.pop("_model", None)
+        self._watcher = None
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         system, task, symmetry = self._system(ksp, x), self._task, self.symmetry
@@ -104,5 +109,5 @@ class InnerKrylov:
         V = window.V if self._use is WindowUse.DEFLATE else window.V[:0]
         precondition = model.precondition if model.preconditions else None
         # KSPSolve has projected its right-hand side onto the range of J, which suits f but not g.
-        b = window.residual if model.is_weighted else ksp.getRhs()
+        b = ksp.getRhs() if model.frame == PLAIN_FRAME else window.residual
         return LinearSystem(model.multiply, precondition, V, b, x, window.inbox.image, is_done)

@@ -32,15 +32,15 @@ class Symmetry:
         self._flag: bool | None = None
         #: Whether this inner solve keeps only its last few vectors.
         self.short = False
-        self.uses_cg = False
+        self.uses_cg = self._flag_is_wrong = False
         self._last_steps = 0
         self._may_use_cg, self._probe_passed = allow_cg, False
         self._preconditioned = self._may_use_lanczos = False
 
     def begin(self, model: Model, steps: int, full: bool) -> None:
         """Decide for one inner solve. `full` insists on an orthogonal basis."""
-        # M⁻¹J is not symmetric, whatever J is.
-        self._flag = False if model.is_weighted else hermitian_flag(model.jacobian.operator)
+        flag = hermitian_flag(model.jacobian.operator) if model.keeps_symmetry else None
+        self._flag = False if model.is_left or self._flag_is_wrong else flag
         self._preconditioned = preconditioned = model.preconditions
         self._may_use_lanczos = not (preconditioned or full)
         long_solves = min(steps, self._last_steps) >= WORTH_SHORTENING
@@ -63,6 +63,7 @@ class Symmetry:
         """Look at a column of H for an entry above the tridiagonal."""
         if self._checks(step) and (self.short or (step == 2 and self._flag is None)):
             self.short = bool(abs(column[step - 2]) <= NEGLIGIBLE * np.linalg.norm(column))
+            self._flag_is_wrong |= bool(self._flag) and not self.short
 
     def wants_probe(self, steps: int) -> bool:
         hopeful = self._may_use_cg and self._flag is not False and not self._probe_passed

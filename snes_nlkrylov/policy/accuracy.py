@@ -24,14 +24,18 @@ class Accuracy:
         """`norm` is ‖f‖ at the start."""
         self._rtol, self._start_norm = rules.linear_rtol, norm
         self._needed = target / norm if norm else 0.0
-        is_at_risk = rules.pc is not PcKind.NONE or self._needed >= 1
+        is_at_risk = rules.pc is not PcKind.NONE or rules.is_scaled or self._needed >= 1
         self._applies = rules.adapts and rules.tests and is_at_risk and self._needed > 0
-        self._slack, self._last_was_newtons = SLACK, False
+        self._slack, self._last_was_newtons = 1.0 if rules.is_scaled else SLACK, False
         #: Two estimates of the error over that of the start: by the merits, and by the steps.
         self._by_merit = self._by_step = 1.0
         self._path, self._start_size = 0.0, math.nan
         #: Whether every step so far was Newton's own.
         self.followed_newton = True
+
+    def start_afresh(self) -> None:
+        self._by_merit = self._by_step = 1.0
+        self._path, self._start_size, self._last_was_newtons = 0.0, math.nan, False
 
     @property
     def shortfall(self) -> float:
@@ -46,12 +50,13 @@ class Accuracy:
     def suffices(self) -> bool:
         return self._last_was_newtons or self.shortfall >= 1
 
-    def observe(self, step: Step, trial: Trial) -> None:
+    def observe(self, step: Step, trial: Trial, level_before: float) -> None:
         assert trial.point
         ratio, length = min(trial.ratio, 1.0), trial.length * step.norm
         self._start_size = step.x_norm if math.isnan(self._start_size) else self._start_size
         self._path = min(self._path + length, self._start_size + trial.x_norm)
-        self._by_merit *= ratio
+        # The merit leaves out the unknowns that the step has set free.
+        self._by_merit *= trial.point.level / level_before if trial.changes_active_set else ratio
         # Merits under different PCs do not quite compare, and a wild first step inflates them.
         is_weighted = trial.point.is_weighted and self._path > 0
         self._by_step = min(ratio * length / self._path, 1.0) if is_weighted else 0.0
@@ -59,4 +64,5 @@ class Accuracy:
         if SLACK * trial.point.norm < error * self._start_norm:
             self._slack = 1.0
         self._last_was_newtons = step.fresh and step.eta <= min(self._rtol, Rules.linear_rtol)
+        self._last_was_newtons &= not trial.changes_active_set
         self.followed_newton &= self._last_was_newtons

@@ -18,13 +18,15 @@ class Climb:
         self.start_norm, self._reduction = norm, 1.0
         self._jacobians = self._steps = 0
 
-    def arrives(self, target: float, step: Step, trial: Trial) -> bool:
+    def arrives(self, step: Step, trial: Trial) -> bool:
         assert trial.point
         # Only in the linear regime do the merits of successive Jacobians compare.
-        self._reduction = 1.0 if trial.backtracked else self._reduction * trial.ratio
-        self._jacobians += step.fresh and trial.model_error > 0.1
+        self._reduction = (
+            1.0 if trial.backtracked or trial.changes_active_set else self._reduction * trial.ratio
+        )
+        self._jacobians += step.fresh and trial.model_error > 0.1 and not trial.changes_active_set
         self._steps += 1
-        return trial.point.norm < max(self.start_norm, target) or self._reduction <= GOAL
+        return trial.point.level < self.start_norm or self._reduction <= GOAL
 
     @property
     def is_lost(self) -> bool:

@@ -57,7 +57,7 @@ class Detour:
         """Take note of a step."""
         self._steps, self.origin = self._steps + 1, Origin.HERE
         is_lower = bool(
-            trial.accepted and trial.point and trial.point.norm < GOAL * self.start_norm
+            trial.accepted and trial.point and trial.point.level < GOAL * self.start_norm
         )
         if self.shifts_matrix:
             error = trial.model_error if trial.accepted else AIM * FASTEST

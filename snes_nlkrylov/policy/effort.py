@@ -21,6 +21,8 @@ TRUSTED, DISTRUSTED = 0.03, 0.5
 #: The loosest forcing term, and the part of the outer tolerance that an inner solve aims at. Under
 #: a strong PC one more inner step costs less than one more residual.
 AIMS, STRONG_PC_AIMS = (0.1, 0.8), (0.03, 0.3)
+#: While the active set changes, an accurate solve is for the wrong unknowns.
+MOVING_SET_FORCING = 0.2
 
 
 class Effort(Protocol):
@@ -83,9 +85,9 @@ class AdaptiveEffort:
         if self._memory:
             self._memory.note_first_error(1.0 if trial.backtracked else error)
             self._memory = None
-        if trial.backtracked:
+        if trial.backtracked or trial.changes_active_set:
             self._resize(0.5)
-            self._forcing = self._loosest
+            self._forcing = MOVING_SET_FORCING if trial.changes_active_set else self._loosest
             return
         if error < TRUSTED:
             self._resize(2)

@@ -46,7 +46,10 @@ class Policy:
         self._updates = Updates(rules.update, rules.theta)
         self._pace, self._accuracy = Pace(rules), Accuracy(rules)
         self._gauss_newton: GaussNewton | None = None
-        self._situation, self._norm, self._plan = Situation(0, math.nan, 0.0), math.nan, Plan()
+        self._situation, self._plan = Situation(0, math.nan, math.nan, 0.0), Plan()
+        #: At the present point: ‖f‖, and the same with balanced rows.
+        self._norm = self._level = math.nan
+        self._anchor = math.nan, math.nan
         self._complete_after_minimising = False
         self._predicts, self._ceiling = rules.predicts, math.inf
         #: Whether the SNES should hear of the present point.
@@ -70,17 +73,21 @@ class Policy:
 
     def begin_iteration(self, situation: Situation) -> None:
         self._situation, self._norm, self.iteration_is_complete = situation, situation.norm, False
+        self._level = situation.level
         if situation.iteration == 0:
             self._accuracy = Accuracy(self._rules, situation.norm, situation.target)
             self._ceiling = self._rules.divtol * situation.norm
         if situation.iteration == 0 or situation.is_new_problem:
-            self._rescue.start_afresh(situation.norm)
+            self._rescue.start_afresh(situation.level)
+            self._accuracy.start_afresh()
         if situation.iteration == 0 and self._staleness.is_inherited and self._rules.groups:
-            self._rescue.begin_probation(situation.norm)
+            self._rescue.begin_probation(situation.level)
         if situation.disturbance > 1:
             self._staleness.distrust("the problem changed")
         elif situation.disturbance and self._minimises:
             self._staleness.renew_images(self._rules.k)
+        if situation.disturbance:
+            self._staleness.note_new_active_set()
         if situation.needs_true_residual:
             self._updates.insist_on_check()
         # One empty step serves -snes_force_iteration; a test that wants more gets no more.
@@ -99,9 +106,13 @@ class Policy:
         elif self._updates.unchecked:
             self._plan = self._with_direction(Plan(origin=Origin.LINEAR_RUN))
         else:
-            self._rescue.watch(self._norm)
+            self._rescue.watch(self._level)
             self._plan = self._with_direction(self._renewal())
         return self._plan
+
+    @property
+    def _meets_target(self) -> bool:
+        return self._norm <= self._situation.target
 
     @property
     def _minimises(self) -> bool:
@@ -126,11 +137,15 @@ class Policy:
         rules, rescue = self._rules, self._rescue
         if rescue.by_ksp:
             self._staleness.distrust("the application's KSP", also_pc=True)
-        if rescue.return_to is not None:
-            self._norm = rescue.return_to
+        origin = rescue.next_origin()
+        if origin is Origin.NEW_ANCHOR:
+            self._anchor = self._norm, self._level
+        elif origin is Origin.ANCHOR:
+            self._norm, self._level = self._anchor
+            self._staleness.note_new_active_set()
         return replace(
             self._staleness.renew(),
-            origin=rescue.next_origin(),
+            origin=origin,
             weighted=rescue.is_weighted,
             may_climb=rules.may_leave_line or rules.application_searches,
             ceiling=self._ceiling if rules.application_searches else math.inf,
@@ -149,6 +164,8 @@ class Policy:
             plan = replace(plan, direction=Direction.SECANT)
         else:
             task = self._effort.task(self._needed_reduction, rescue.utmost, updates.linear)
+            if self._pace.expects_small_step and task.rtol:
+                task = replace(task, rtol=min(task.rtol, 0.5 * self._pace.missing_certainty))
             plan = replace(plan, direction=Direction.SUBROUTINE, task=task)
         if rescue.detour:
             return rescue.detour.steer(plan)
@@ -162,17 +179,18 @@ class Policy:
         return replace(plan, defer_above=updates.defer_above(self._situation.target / self._norm))
 
     def observe(self, step: Step, trial: Trial) -> None:
-        before = self._norm
-        if trial.point and trial.accepted:
-            self._norm = trial.point.norm
-        if trial.verdict is Verdict.NEW_PROBLEM and trial.point:
-            self._norm = trial.point.norm
-            self._rescue.start_afresh(self._norm)
+        before = self._level
+        if trial.point and trial.verdict is not Verdict.REJECTED:
+            self._norm, self._level = trial.point.norm, trial.point.level
+            if trial.changes_active_set:
+                self._staleness.note_new_active_set()
+        if trial.verdict is Verdict.NEW_PROBLEM:
+            self._rescue.start_afresh(self._level)
             self._staleness.distrust("the problem changed")
         elif self._plan.search is Search.NONE:
             self.iteration_is_complete = True
         elif self._gauss_newton:
-            self._observe_gauss_newton(step, trial)
+            self._observe_gauss_newton(before, step, trial)
         elif self._predicts:
             self._observe_prediction(before, step, trial)
         elif self._rescue.detour:
@@ -211,7 +229,7 @@ class Policy:
             return
         if trial.verdict is Verdict.REJECTED:
             # Where ‖f‖ is small enough, and Newton's step cannot improve on it, nothing will.
-            is_content = before <= self._situation.target and step.fresh and step.eta <= WEAK
+            is_content = self._meets_target and step.fresh and step.eta <= WEAK
             self.iteration_is_complete = is_content or self._rescue.observe_failure(
                 before, step, trial, plan.weighted
             )
@@ -221,7 +239,7 @@ class Policy:
             self._rescue.observe_ksp(step)
         elif plan.direction is Direction.SECANT:
             self._staleness.observe_secant(step, trial, self._needed_reduction)
-        elif self._minimises and not self._rescue.is_away and self._norm > self._situation.target:
+        elif self._minimises and not self._rescue.is_away and not self._meets_target:
             self._gauss_newton = GaussNewton(self._rules.k, plan, step)
             self._complete_after_minimising, is_complete = is_complete, False
         else:
@@ -231,14 +249,14 @@ class Policy:
 
     def _accept(self, before: float, step: Step, trial: Trial) -> bool:
         """Take note of a move. True if it completes the iteration."""
-        self._accuracy.observe(step, trial)
-        self._rescue.observe_success(before, self._situation.target, step, trial)
+        self._accuracy.observe(step, trial, before)
+        self._rescue.observe_success(before, self._meets_target, step, trial)
         return self._may_report(self._pace.completes(step, trial))
 
     def _may_report(self, has_its_worth: bool) -> bool:
         if self._rescue.is_away:
             return False
-        if self._norm <= self._situation.target:
+        if self._meets_target:
             return self._norm == 0 or self._accuracy.suffices
         return has_its_worth
 
@@ -250,17 +268,13 @@ class Policy:
             self.iteration_is_complete = self._accept(before, step, trial)
 
     def _observe_detour(self, trial: Trial | None) -> None:
-        way = self._rescue.detour
-        assert way
         self.iteration_is_complete = self._may_report(self._rescue.observe_detour(trial))
-        if way.origin is Origin.ANCHOR:
-            self._norm = way.start_norm
 
-    def _observe_gauss_newton(self, step: Step, trial: Trial) -> None:
+    def _observe_gauss_newton(self, before: float, step: Step, trial: Trial) -> None:
         assert self._gauss_newton
         if trial.accepted:
-            self._accuracy.observe(step, trial)
-        if not self._gauss_newton.goes_on(trial) or self._norm <= self._situation.target:
+            self._accuracy.observe(step, trial, before)
+        if not self._gauss_newton.goes_on(trial) or self._meets_target:
             self._end_gauss_newton(trial.accepted)
 
     def _end_gauss_newton(self, moved: bool) -> None:

@@ -13,6 +13,8 @@ SLOW = 10, 0.99
 STAGNANT = 50, 0.99
 #: Below this model error a fall of the merit is progress, even where ‖f‖ does not show it.
 LINEAR = 0.1
+#: But only so much of it, as a singular PC lets the merit fall for ever.
+MOST_CREDIT = 1e-16
 #: A step length at which damping has all but stopped the iteration.
 TINY = 0.02
 
@@ -20,6 +22,7 @@ TINY = 0.02
 class Progress:
     def __init__(self, norm: float) -> None:
         self._best_norm, self._undamped_norm = norm, math.inf
+        self._credit = 1.0
         #: The product of the gains so far, after each of the recent steps.
         self._levels = deque([1.0], maxlen=STAGNANT[0] + 1)
         #: The number of steps in a row that had to be shortened.
@@ -27,8 +30,12 @@ class Progress:
 
     def record(self, norm: float, step: Step, trial: Trial) -> None:
         gain = min(1.0, norm / (self._best_norm or 1))
-        if trial.point and trial.point.is_weighted and trial.model_error < LINEAR:
+        if gain < SLOW[1]:
+            self._credit = 1.0
+        is_linear = trial.model_error < LINEAR and not trial.changes_active_set
+        if trial.point and trial.point.is_weighted and is_linear and self._credit > MOST_CREDIT:
             gain = min(gain, trial.ratio)
+            self._credit *= gain
         self._levels.append(self._levels[-1] * gain)
         self._best_norm = min(norm, self._best_norm)
         self.damped = self.damped + 1 if trial.backtracked or not trial.accepted else 0

@@ -36,8 +36,8 @@ class Rescue:
         self._hopeless_above = math.inf
         #: Under probation: the norm at the start, and what the steps have left of the merit.
         self._start_norm = self._unproved = 0.0
-        #: The norm at the anchor, if the next step starts there.
-        self.return_to: float | None = None
+        #: Whether the next step starts at the anchor.
+        self._returns = False
 
     def start_afresh(self, norm: float) -> None:
         self._progress, self.trust_region, self.climb = Progress(norm), False, None
@@ -59,8 +59,8 @@ class Rescue:
     def next_origin(self) -> Origin:
         if self.detour:
             return self.detour.origin
-        if self.return_to is not None:
-            self.return_to = None
+        if self._returns:
+            self._returns = False
             return Origin.ANCHOR
         return Origin.HERE if self.climb or self._on_probation else Origin.NEW_ANCHOR
 
@@ -68,7 +68,7 @@ class Rescue:
     def is_away(self) -> bool:
         """Whether x is at a trial point, which the SNES must not hear of."""
         on_detour = self.detour and self.detour.origin is not Origin.NEW_ANCHOR
-        return bool(self.return_to is not None or self.climb or self._on_probation or on_detour)
+        return bool(self._returns or self.climb or self._on_probation or on_detour)
 
     def watch(self, norm: float) -> None:
         """Before a step: act on slow progress, or give up."""
@@ -83,16 +83,16 @@ class Rescue:
         if progress.slow or self.trust_region:
             self._try_harder()
 
-    def observe_success(self, before: float, target: float, step: Step, trial: Trial) -> None:
+    def observe_success(self, before: float, meets_target: bool, step: Step, trial: Trial) -> None:
         assert trial.point
-        norm, was_utmost = trial.point.norm, self.utmost
+        norm, was_utmost = trial.point.level, self.utmost
         self.utmost, self.trust_region = False, self.trust_region and trial.backtracked
         self.unweighted &= trial.backtracked or was_utmost and trial.ratio > WEAK
         before = self._start_norm if self._on_probation else before
-        self._unproved = 0.0 if step.fresh or norm <= target else self._unproved * trial.ratio
-        if self._rules.may_leave_line and not self.climb and norm >= max(before, target):
+        self._unproved = 0.0 if step.fresh or meets_target else self._unproved * trial.ratio
+        if self._rules.may_leave_line and not self.climb and norm >= before:
             self.climb = Climb(before)
-        if self.climb and self.climb.arrives(target, step, trial):
+        if self.climb and (self.climb.arrives(step, trial) or meets_target):
             self.climb = None
         if not self.climb:
             self._progress.record(norm, step, trial)
@@ -101,17 +101,16 @@ class Rescue:
 
     def give_up_climb(self) -> None:
         assert self.climb
-        self.return_to = self.climb.start_norm
-        self.climb, self.unweighted = None, True
+        self.climb, self._returns, self.unweighted = None, True, True
         self._staleness.distrust("return from a climb", also_pc=True)
 
     def observe_failure(self, norm: float, step: Step, trial: Trial, weighted: bool) -> bool:
         """Take the next remedy, or give up. True if the application's limit allows a new try."""
         self._staleness.distrust("no descent", also_pc=step.fresh)
         if self._on_probation:
-            self.return_to, self.climb = self._start_norm, None
+            self._returns, self.climb = True, None
         self._unproved *= self._unproved == 1 and not step.fresh
-        if not step.fresh or self.return_to is not None:
+        if not step.fresh or self._returns:
             return False
         if self.climb:
             self.give_up_climb()
@@ -139,13 +138,12 @@ class Rescue:
             self.detour.turn_back()
         elif self.detour.arrives(trial) and trial.point:
             self.detour, self.utmost, self.unweighted = None, False, False
-            self.start_afresh(trial.point.norm)
+            self.start_afresh(trial.point.level)
             return True
         if self.detour.origin is Origin.ANCHOR:
             self._hopeless_above = 0.5 * self.detour.start_norm
         if self.detour.is_lost:
-            self.return_to = self.detour.start_norm
-            self.detour = None
+            self.detour, self._returns = None, True
         return False
 
     def use_ksp(self) -> None:

@@ -13,8 +13,10 @@ from ..records import Factors, PcKind
 
 #: The price of an assembly and a set-up, where the factors do not tell their size.
 PRICES = {PcKind.DIRECT: 10.0, PcKind.DEAR: 20.0}
-#: Where they do, it grows with the root of their entries a row; twice as fast for PETSc's own.
-PRICE_PER_ROOT, LEAST_PRICE = 0.45, 3.0
+#: Where they do, it grows with the root of their entries a row. PETSc's own factorisations have no
+#: dense kernels, and cost this much more beside their solves.
+PRICE_PER_ROOT, LEAST_PRICE, NATIVE = 0.45, 3.0, 4.0
+PRICE_WITHOUT_ASSEMBLY = 3.0
 #: The part of the price that one solve must earn back, as later solves gain from a set-up too;
 #: and that part once the factors have stopped paying.
 SHARE, SHARE_WHEN_DUE = 0.8, 0.3
@@ -65,6 +67,15 @@ class Reuse:
         self._cost = self._gain = self._drift = 0.0
         self._recent.clear()
 
+    def note_factors(self, factors: Factors) -> None:
+        if factors.fill:
+            price = PRICE_PER_ROOT * math.sqrt(factors.fill) * (NATIVE if factors.is_native else 1)
+            self._price = max(price, LEAST_PRICE)
+
+    def note_active_set(self) -> None:
+        """A set-up for a new active set alone takes no assembly."""
+        self._price = PRICE_WITHOUT_ASSEMBLY
+
     def note_newton_step(self, length: float, model_error: float) -> None:
         """`model_error` is that of a whole step of this length."""
         self._curvature = model_error / length
@@ -76,14 +87,11 @@ class Reuse:
         if self._is_due(rate) and _digits(needed) > NEARLY_DONE * rate:
             self.demand("slow convergence")
 
-    def observe_secant(self, factors: Factors, ratio: float, error: float, needed: float) -> None:
+    def observe_secant(self, ratio: float, error: float, needed: float) -> None:
         """The same for a secant step, which has left x about `error` from the root.
 
         New factors contract better the nearer the root they are made, so it may pay to wait.
         """
-        if factors.fill:
-            price = PRICE_PER_ROOT * math.sqrt(factors.fill) * (1 + factors.is_native)
-            self._price = max(price, LEAST_PRICE)
         rate, left = self._record(1, ratio), _digits(needed)
         if left <= NEARLY_DONE * rate:
             return

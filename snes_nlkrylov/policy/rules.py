@@ -38,6 +38,10 @@ class Rules:
     pc: PcKind = PcKind.NONE
     #: Whether steps may be judged by ‖M⁻¹f‖.
     weighs: bool = False
+    is_scaled: bool = False
+    #: Whether there are bounds, and whether the PC or the KSP must be set up for each active set.
+    bounded: bool = False
+    follows_active_set: bool = False
     #: Whether the application's KSP gives every step, and whether it could take over.
     ksp_is_subroutine: bool = False
     ksp_can_take_over: bool = False

@@ -30,7 +30,7 @@ class Staleness:
         #: Whether the next step rests on nothing but an earlier solve's Jacobian.
         self.is_inherited = self._keeps_matrices
         self._restart, self._refresh = "", rules.k if memory.window_pays else 0
-        self._lag_is_asked = False
+        self._lag_is_asked, self._active_set_is_new = False, rules.bounded
 
     def begin_iteration(self) -> None:
         self._lag_is_asked = False
@@ -44,6 +44,7 @@ class Staleness:
         rebuild = Rebuild.MATRICES if refills else Rebuild.PRODUCTS
         plan = Plan(rebuild, cause, restart=self._restart, refresh=self._refresh)
         self.is_inherited &= not refills
+        self._active_set_is_new = False
         self._restart, self._refresh, self._lag_is_asked = "", 0, True
         return plan
 
@@ -51,16 +52,20 @@ class Staleness:
         if self._rules.lags:
             # PETSc counts the lag in iterations, so it is asked once in each.
             return not (self._lag_is_asked and self._rules.groups)
-        return not self._keeps_matrices or bool(self._keeps_pc and self._reuse.cause)
+        return not self._keeps_matrices or bool(
+            self._rules.takes_secant_steps and self._reuse.cause
+        )
 
     def _set_up_cause(self, refills: bool) -> str:
         # An earlier solve's last assembly came after its last set-up.
         is_newer = refills or (self.is_inherited and not self._rules.takes_secant_steps)
-        if not is_newer:
-            return ""
         if self._keeps_pc and self._rules.pc is PcKind.DEAR:
-            self._reuse.note_new_matrix()
+            if is_newer:
+                self._reuse.note_new_matrix()
             return self._reuse.cause
+        if not is_newer:
+            follows = self._active_set_is_new and self._rules.follows_active_set
+            return "the active set changed" if follows else ""
         return self._reuse.cause or "a new Jacobian"
 
     def distrust(self, cause: str, also_pc: bool = False) -> None:
@@ -69,6 +74,9 @@ class Staleness:
         self._restart = self._restart or cause
         if also_pc or self._rules.pc is PcKind.DIRECT:
             self._reuse.demand(cause)
+
+    def note_new_active_set(self) -> None:
+        self._active_set_is_new = True
 
     def renew_images(self, count: int) -> None:
         self._refresh = count
@@ -83,29 +91,36 @@ class Staleness:
 
     def observe_secant(self, step: Step, trial: Trial, needed_reduction: float) -> None:
         self.is_inherited, self._keeps_matrices = False, True
+        self._reuse.note_factors(step.factors)
         if step.fresh:
             self._reuse.note_newton_step(trial.length * step.norm, trial.model_error / trial.length)
         if trial.backtracked or trial.ratio >= 1:
             self.distrust("damping" if trial.backtracked else "no contraction")
         else:
             error = trial.ratio * step.norm
-            self._reuse.observe_secant(step.factors, trial.ratio, error, needed_reduction)
+            self._reuse.observe_secant(trial.ratio, error, needed_reduction)
 
     def observe_krylov(self, step: Step, trial: Trial, needed_reduction: float) -> None:
         self.is_inherited = False
         if not self._watches:
             return
         if self._keeps_pc:
-            error = 1.0 if trial.backtracked else trial.model_error
+            if trial.changes_active_set:
+                self._reuse.note_active_set()
+            self._reuse.note_factors(step.factors)
+            error = (
+                1.0 if trial.backtracked and trial.nonlinearity is None else trial.jacobian_error
+            )
             self._reuse.observe_krylov(step.inner_steps, step.eta, error, needed_reduction)
-        if trial.backtracked:
+        if trial.backtracked and trial.nonlinearity is None:
             self.distrust("backtracking")
             return
-        stale = trial.model_error > STALE * step.eta
+        stale = trial.jacobian_error > STALE * step.eta
         # Under a strong preconditioner one more step is far cheaper than another assembly.
         few = step.inner_steps <= fewest_steps(self._rules.assembles)
         trusted = TRUSTED_UNDER_DEAR_PC if self._keeps_pc else TRUSTED
-        self._keeps_matrices = not stale or (trial.model_error < trusted and few)
+        self._keeps_matrices = not stale or (trial.jacobian_error < trusted and few)
+        stale = stale or trial.changes_active_set
         if stale and step.inner_steps >= WORTH_REFRESHING:
             self._refresh = step.inner_steps
         elif stale:

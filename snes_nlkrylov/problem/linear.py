@@ -31,9 +31,14 @@ class LinearSolver:
     has_shells: bool = False
 
 
-def describe(ksp: PETSc.KSP, pc: PETSc.PC, operator: PETSc.Mat, matrix: PETSc.Mat) -> LinearSolver:
+def describe(
+    ksp: PETSc.KSP, pc: PETSc.PC, operator: PETSc.Mat, matrix: PETSc.Mat, bounded: bool
+) -> LinearSolver:
     """`pc` is the KSP's own, or an empty one where that is of no use."""
     kind, null_space = _kind(pc, operator, matrix), bool(operator.getNullSpace())
+    if bounded and kind is PcKind.DIRECT:
+        # Factors are exact for one active set only, and are kept over others.
+        kind = PcKind.DEAR
     has_shells = operator.getType() in (*SHELLS, "composite") or pc.getType() in _MAY_HOLD_SHELLS
     if pc != ksp.getPC():
         return LinearSolver(kind, has_null_space=null_space, has_shells=has_shells)

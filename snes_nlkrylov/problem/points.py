@@ -28,7 +28,7 @@ class Points:
         x.copy(self.here.x)
 
     def create(self, x: PETSc.Vec, f: PETSc.Vec, norm: float) -> Point:
-        return Point(x, f, norm, f, norm, PLAIN_FRAME, next(self._serials))
+        return Point(x, f, norm, norm, f, norm, PLAIN_FRAME, next(self._serials))
 
     def blank(self) -> Point:
         """Vectors that hold no point of value. They are the same until the next move."""
@@ -41,11 +41,6 @@ class Points:
         self.other = None
         return self._weighted[self._weighted[0] is self.here.g]
 
-    @property
-    def product(self) -> PETSc.Vec:
-        """A vector for J·z on its way to the preconditioner."""
-        return self.blank_weighted()
-
     def move(self, point: Point) -> Point:
         if point.serial != self.here.serial:
             self.other = self.here
@@ -57,7 +52,7 @@ class Points:
 
     def go_to(self, origin: Origin) -> Point:
         if origin is Origin.NEW_ANCHOR:
-            self._anchor = self.here.unweighted()  # its g will be overwritten
+            self._anchor = self.here.without_frame()  # its g will be overwritten
         elif origin is Origin.ANCHOR and self._anchor:
             self.here, self.other = self._anchor, None
         return self.here

@@ -74,23 +74,34 @@ class Preconditioner:
 
     def fits(self, matrix: PETSc.Mat) -> bool:
         """Whether the factors could stay over this matrix: the same object, and its pattern."""
-        structure = self.pc.handle, self.pc.getType(), matrix.handle, nonzero_state(matrix)
-        return not self._space.anywhere(structure != self._built_from)
+        return not self._space.anywhere(self._structure(matrix) != self._built_from)
+
+    def _structure(self, matrix: PETSc.Mat) -> tuple[object, ...]:
+        return self.pc.handle, self.pc.getType(), matrix.handle, nonzero_state(matrix)
 
     def keep(self, operator: PETSc.Mat) -> None:
         self.pc.setReusePreconditioner(True)
         self._null_space = operator.getNullSpace(), operator.getTransposeNullSpace()
 
-    def set_up(self, operator: PETSc.Mat, matrix: PETSc.Mat) -> bool:
-        """False if there was nothing to do, as under the application's own lag."""
+    def follow(self, pc: PETSc.PC) -> None:
+        """The application has put another PC into its KSP."""
+        self.pc = pc
+
+    def set_up(
+        self, jacobian: PETSc.Mat, source: PETSc.Mat, operator: PETSc.Mat, matrix: PETSc.Mat
+    ) -> bool:
+        """Set up for the last two, which are the first two or are reduced from them.
+
+        False if there was nothing to do, as under the application's own lag.
+        """
         pc, space = self.pc, self._space
-        self._null_space = operator.getNullSpace(), operator.getTransposeNullSpace()
+        self._null_space = jacobian.getNullSpace(), jacobian.getTransposeNullSpace()
         pc.setReusePreconditioner(self._flag_of_application)
         (self._ksp if pc == self._ksp.getPC() else pc).setOperators(operator, matrix)
         if self._linear.pc is PcKind.NONE:
             set_up_pc(pc)
             return False
-        is_restructured = not self.fits(matrix)
+        is_restructured = not self.fits(source)
         is_new = is_restructured or (
             not self._flag_of_application
             and space.anywhere(matrix.stateGet() != self._built_at_state)
@@ -100,12 +111,11 @@ class Preconditioner:
         # Such a KSP may rewrite the matrix first, so the set-up is left to it.
         if not self._linear.changes_the_system and space.anywhere(not set_up_pc(pc)):
             raise Stop(Ending.PRECONDITIONER_FAILED)
-        self._built_from = pc.handle, pc.getType(), matrix.handle, nonzero_state(matrix)
-        self._built_at_state = matrix.stateGet()
+        self._built_from, self._built_at_state = self._structure(source), matrix.stateGet()
         self.version += is_new
-        if is_new and self._linear.pc is PcKind.CHEAP:
+        if is_new and (self._linear.pc is PcKind.CHEAP or matrix != source):
             self.rows_are_balanced = self._is_balanced(matrix)
-        if is_new and is_restructured and self._linear.pc is PcKind.DIRECT:
+        if is_restructured:
             fill, is_native = factor_size(pc)
             self.factors = Factors(space.maxima(fill)[0], is_native)
         return is_new

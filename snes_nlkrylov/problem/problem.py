@@ -1,66 +1,78 @@
-"""The application's problem as one solve sees it."""
+"""The application's problem as one solve sees it: its points, and what the SNES shows of them."""
 
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
+import numpy as np
 from petsc4py import PETSc
 
+from .._petsc.calls import Array
 from .._petsc.snes import function_domain_error_here, has_left_npc, take_initial_function
 from .._petsc.vectors import unlock
-from ..records import Ending, Origin, PcKind, Plan, Point, Rebuild, Step, Stop, Trial
-from ..vectors.space import Space
+from ..records import Ending, Origin, Plan, Point, Step, Stop, Trial
 from .hooks import has_hooks, npc_failed, run_hooks
 from .jacobian import Jacobian
-from .linear import LinearSolver, describe
+from .linear import LinearSolver
+from .linearisation import Linearisation
 from .model import Model
-from .points import Points
-from .preconditioner import Preconditioner
+from .parts import Parts
 from .residual import Residual
-from .shift import DiagonalShift
 
 
 class Problem:
     def __init__(
-        self,
-        snes: PETSc.SNES,
-        space: Space,
-        points: Points,
-        preconditioner: Preconditioner,
-        linear: LinearSolver,
-        differences: PETSc.Mat | None,
+        self, snes: PETSc.SNES, parts: Parts, linear: LinearSolver, mffd: PETSc.Mat | None
     ) -> None:
-        self.snes, self.space, self.points = snes, space, points
-        self.preconditioner, self.linear = preconditioner, linear
+        """`mffd` is an operator of ours, for a SNES that has no matrices."""
+        self.snes, self.parts, self.linear = snes, parts, linear
+        self.space, self.points, self.bounds = parts.space, parts.points, parts.bounds
+        self.preconditioner = parts.preconditioner
         self.solution, self.function = snes.getSolution(), snes.getFunction()[0]
         self.residual = Residual(snes)
-        self.jacobian = Jacobian(snes, space, self.residual, differences)
-        self.model = Model(space, points, self.jacobian, preconditioner, linear)
+        self.jacobian = Jacobian(snes, parts, self.residual, mffd)
+        self.model = Model(parts, self.jacobian, linear)
+        self.linearisation = Linearisation(snes, parts, self.jacobian, linear)
         self.has_hooks = has_hooks(snes)
-        #: How far the hooks last moved f, over its norm before.
-        self.disturbance = 0.0
+        #: Before the present iteration: how far the hooks moved f, over its norm; and whether the
+        #: scale was taken anew.
+        self.disturbance, self.is_rescaled = 0.0, False
         #: The serial number of a point whose residual an update hook may have outdated.
         self._doubtful = -1
-        self.set_ups = 0
-        self.shift: DiagonalShift | None = None
-        #: Why the last `linearise` set up the PC, if it did.
-        self.set_up_cause = ""
-        points.begin(self.solution)
+        self._has_scale = False
+        self.points.begin(self.solution)
 
     def start(self) -> Point:
         is_given = take_initial_function(self.snes) and not has_left_npc(self.snes)
-        return self._take_solution(is_given)
+        return self._take_solution(is_given and not self.bounds)
 
-    def run_hooks(self, here: Point) -> Point:
+    def begin_iteration(self, here: Point) -> Point:
         """An update hook or a nonlinear preconditioner may change x, and the hook f as well."""
-        if not self.has_hooks:
-            return here
-        self.disturbance = 0.0
-        run_hooks(self.snes)
-        if self.solution.equal(here.x) and self.function.equal(here.f):
-            self._doubtful = here.serial
-            return here
-        return self._evaluate_again(here)
+        self.disturbance, scale = 0.0, self.parts.scale
+        if self.has_hooks:
+            run_hooks(self.snes)
+            if self.solution.equal(here.x) and self.function.equal(here.f):
+                self._doubtful = here.serial
+            else:
+                here = self._evaluate_again(here)
+        self.is_rescaled = bool(scale and (not self._has_scale or scale.is_outdated(here)))
+        if scale and self.is_rescaled:
+            scale.measure(here, lambda change: self._response(here, change))
+            self._has_scale = True
+            here = self.points.move(replace(here, level=self.point(here.x, here.f).level))
+        return here
+
+    def _response(self, here: Point, change: Array) -> Array:
+        differences, direction, out = (
+            self.parts.differences,
+            self.parts.spare,
+            self.points.blank().f,
+        )
+        assert differences and direction
+        direction.setArray(change.astype(PETSc.ScalarType))
+        differences.change(self.residual, here, direction, 1.0, out)
+        return np.abs(out.array_r)
 
     def is_doubtful(self, point: Point) -> bool:
         return point.serial == self._doubtful
@@ -79,66 +91,12 @@ class Problem:
         return None if point.f.equal(here.f) else self._evaluate_again(here)
 
     def linearise(self, plan: Plan) -> Point:
-        """Bring the Jacobian and the PC as near the plan's origin as it asks. Returns that."""
-        here, self.set_up_cause = self.points.go_to(plan.origin), ""
-        if plan.rebuild is not Rebuild.NOTHING:
-            self._rebuild(here, plan)
-        elif plan.origin is Origin.LINEAR_RUN:
-            self.show(here)
-        self.model.choose_frame(plan.weighted)
+        """Bring the model as near the plan's origin as it asks. Returns that point."""
+        here = self.points.go_to(plan.origin)
+        set_is_moving = bool(self.bounds and self.bounds.activate(here.x, here.f))
+        self.linearisation.renew(here, plan)
+        self.model.choose_frame(plan.weighted, set_is_moving)
         return self.points.move(self.model.express(here))
-
-    def _rebuild(self, here: Point, plan: Plan) -> None:
-        jacobian, pc, cause = self.jacobian, self.preconditioner, plan.set_up_cause
-        self.undo_shift()
-        if self._refill(here, plan.rebuild is Rebuild.MATRICES):
-            self._check_linear_solver()
-            if not cause and not pc.fits(jacobian.matrix):
-                cause = "the matrix changed"
-            if not cause and self.linear.pc is PcKind.DEAR:
-                pc.note_partial_change()
-        if plan.diagonal_shift:
-            self.shift = DiagonalShift(jacobian.matrix, plan.diagonal_shift, self.space.scratch)
-        if not cause:
-            pc.keep(jacobian.operator)
-        elif pc.set_up(jacobian.operator, jacobian.matrix):
-            self.set_ups, self.set_up_cause = self.set_ups + 1, cause
-
-    def undo_shift(self) -> None:
-        if self.shift:
-            self.shift.undo()
-        self.shift = None
-
-    def _refill(self, here: Point, matrices: bool) -> bool:
-        """True if the Jacobian callback ran."""
-        if not self.jacobian.differenced:
-            self.residual.settle(here, self.space.scratch)
-        self.show(here)
-        called = self.jacobian.move(here, matrices)
-        if called:
-            self.preconditioner.note_assembly()
-        return called
-
-    def _check_linear_solver(self) -> None:
-        """A callback may change the PC or attach a null space, for which we have no vectors."""
-        if not self.jacobian.assembles:
-            return
-        ksp, pc, planned = self.snes.getKSP(), self.preconditioner.pc, self.linear
-        if pc != ksp.getPC():
-            raise Stop(Ending.NEW_LINEAR_SOLVER)
-        now = describe(ksp, pc, self.jacobian.operator, self.jacobian.matrix)
-        needs_basis = now.has_null_space > planned.has_null_space and now.pc is PcKind.NONE
-        if needs_basis or (now.pc, now.changes_the_system) != (
-            planned.pc,
-            planned.changes_the_system,
-        ):
-            self.linear = now
-            raise Stop(Ending.NEW_LINEAR_SOLVER)
-
-    def leave_jacobian(self, root: Point) -> None:
-        """Assemble at the root, for whoever takes an adjoint or reads the matrix."""
-        self._refill(root, matrices=True)
-        self.snes.getKSP().setOperators(self.jacobian.operator, self.jacobian.matrix)
 
     def move(self, trial: Trial) -> Point:
         if trial.point and trial.accepted:
@@ -148,24 +106,43 @@ class Problem:
         return self.points.here
 
     def evaluate_along(self, here: Point, step: PETSc.Vec, length: float) -> Point:
-        """The vectors of x - length·step and of its residual."""
+        """The vectors of x - length·step, within the bounds, and of its residual."""
         trial = self.points.blank()
-        self._place(trial.x, here, step, length)
+        trial.x.waxpy(-length, step, here.x)
+        self.project(trial.x)
         self.residual.evaluate(trial.x, trial.f)
         return trial
 
-    def _place(self, x: PETSc.Vec, here: Point, step: PETSc.Vec, length: float) -> None:
-        x.waxpy(-length, step, here.x)
+    def project(self, x: PETSc.Vec) -> None:
+        if self.bounds:
+            self.bounds.project(x)
+
+    def reduced(self, x: PETSc.Vec, f: PETSc.Vec) -> PETSc.Vec:
+        """f without the rows that a bound holds, until the scratch vector is next used."""
+        if not self.bounds:
+            return f
+        self.bounds.reduce(x, f, self.space.scratch)
+        return self.space.scratch
+
+    def point(self, x: PETSc.Vec, f: PETSc.Vec) -> Point:
+        """A new point in these vectors."""
+        left, parts = self.reduced(x, f), self.parts
+        if not (parts.scale and parts.spare and parts.scales_model and self._has_scale):
+            return self.points.create(x, f, self.space.norms(left)[0])
+        parts.spare.pointwiseDivide(left, parts.scale.rows)
+        norm, level = self.space.norms(left, parts.spare)
+        return replace(self.points.create(x, f, norm), level=level)
 
     def _take_solution(self, is_given: bool = False) -> Point:
         """Move to what the SNES's solution vector holds, unless the residual there is unusable."""
         blank = self.points.blank()
         self.solution.copy(blank.x)
+        self.project(blank.x)
         if is_given:
             self.function.copy(blank.f)
         else:
             self.residual.evaluate(blank.x, blank.f, budgeted=False)
-        point = self.points.create(blank.x, blank.f, *self.space.norms(blank.f))
+        point = self.point(blank.x, blank.f)
         self.residual.note_last_call(point)
         if math.isfinite(point.norm) or math.isnan(self.points.here.norm):
             self.points.move(point)
@@ -187,7 +164,7 @@ class Problem:
 
     def show_prediction(self, step: Step) -> None:
         """The same for the end of a step, with the residual that the linear model expects."""
-        self._place(self.solution, self.points.here, step.vector, 1.0)
+        self.solution.waxpy(-1.0, step.vector, self.points.here.x)
         step.model.copy(self.function)
 
     def leave(self, origin: Origin) -> Point:

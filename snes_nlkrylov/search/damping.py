@@ -45,7 +45,7 @@ class Interpolation(LineSearch):
         for attempt in range(trials):
             trial = self._try(here, step, plan, length)
             assert trial.point
-            falls = plan.may_climb or trial.point.norm < here.norm
+            falls = plan.may_climb or trial.point.level < here.level
             bar = min(fallback.ratio, 1 - 2 * length if is_bold else 1)
             is_better = trial.ratio < bar or length == fallback.length
             if not (falls and is_better and decreases_enough(trial.ratio, length, slope)):

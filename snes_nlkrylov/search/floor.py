@@ -21,8 +21,8 @@ def step_is_noise(problem: Problem, here: Point, step: Step, stol: float) -> boo
     """
     if step.eta > 0.5:
         return False
-    probe, change = problem.evaluate_along(here, step.vector, STRETCH), problem.space.scratch
-    g = problem.model.weigh(probe.f)
+    g = problem.model.weigh(problem.evaluate_along(here, step.vector, STRETCH).f)
+    change = problem.space.scratch
     change.waxpy(-1.0, here.g, step.model)
     g.axpy(-1.0, here.g)
     g.axpy(-STRETCH, change)
@@ -33,15 +33,18 @@ def step_is_noise(problem: Problem, here: Point, step: Step, stol: float) -> boo
 
 def residual_is_noise(problem: Problem, here: Point, precision: float = EPSILON) -> bool:
     """Whether changes of that relative size in x account for most of f, component by component."""
-    probe = problem.points.blank()
+    probe, scale = problem.points.blank(), problem.parts.scale
     generator = np.random.default_rng(here.x.getOwnershipRange()[0])
-    x, f = here.x.array_r.copy(), here.f.array_r.copy()
+    x, f = here.x.array_r.copy(), problem.reduced(here.x, here.f).array_r.copy()
+    # An unknown near zero is known only to the last bits of its typical size.
+    reach = precision * np.abs(x) + (EPSILON * scale.sizes.array_r.real if scale else 0)
     noise = np.zeros(len(f))
     for _ in range(2):
         bits = generator.choice([-2.0, -1.0, 1.0, 2.0], len(x))
-        probe.x.setArray(x + x * (precision * bits).astype(x.dtype))
+        probe.x.setArray(x + (reach * bits).astype(x.dtype))
+        problem.project(probe.x)
         problem.residual.evaluate(probe.x, probe.f)
-        change = np.abs(probe.f.array_r - f)
+        change = np.abs(probe.f.array_r - here.f.array_r)
         noise = np.maximum(noise, np.where(np.isfinite(change), change, 0))
     size = np.abs(f)
     excess = np.divide(size - 2 * noise, size, out=np.zeros(len(f)), where=size > 2 * noise)

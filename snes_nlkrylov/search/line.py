@@ -6,7 +6,7 @@ import math
 from dataclasses import replace
 
 from ..problem.problem import Problem
-from ..records import Plan, Point, Step, Trial, Verdict
+from ..records import PLAIN_FRAME, Plan, Point, Step, Trial, Vec, Verdict
 
 #: The paper's c₁.
 SUFFICIENT_DECREASE = 1e-3
@@ -40,29 +40,55 @@ class LineSearch:
 
     def _measure(self, here: Point, step: Step, plan: Plan, vectors: Point, length: float) -> Trial:
         """The figures of the point at which the residual was last called."""
-        problem, space, x, f = self._problem, self._problem.space, vectors.x, vectors.f
-        g = f
-        if here.is_weighted:
-            norm, x_norm = space.norms(f, x)
-            if not (plan.unweighted_below < norm < math.inf):
+        problem, x, f = self._problem, vectors.x, vectors.f
+        if here.frame == PLAIN_FRAME:
+            merit, error, x_norm = self._compare(here, step, x, f, length)
+            point = problem.points.create(x, f, merit)
+        else:
+            point = problem.point(x, f)
+            if here.is_weighted and not plan.unweighted_below < point.norm < math.inf:
                 # The point is lost, or it ends the solve: either way g would go unused.
-                point, ratio = problem.points.create(x, f, norm), norm / here.norm
-                problem.residual.note_last_call(point)
-                return Trial(Verdict.ACCEPTED, point, length, ratio, 0.0, x_norm, length != 1)
-            g = problem.model.weigh(f)
-        error = space.scratch
+                merit, error = here.merit * point.level / here.level, 0.0
+                (x_norm,) = problem.space.norms(problem.model.without_units(x))
+            else:
+                g = problem.model.weigh(f, x)
+                merit, error, x_norm = self._compare(here, step, x, g, length)
+                point = replace(
+                    point, g=g, merit=merit, frame=here.frame, is_weighted=here.is_weighted
+                )
+        problem.residual.note_last_call(point)
+        # A residual can be finite where x is not.
+        ratio = merit / here.merit if math.isfinite(x_norm + point.norm) else math.nan
+        trial = Trial(
+            Verdict.ACCEPTED, point, length, ratio, error / here.merit, x_norm, length != 1
+        )
+        return self._look_at_bounds(here, trial) if problem.bounds and ratio < math.inf else trial
+
+    def _compare(self, here: Point, step: Step, x: Vec, g: Vec, length: float) -> list[float]:
+        """The norms of g₊, of its distance from the model, and of x₊, in one reduction."""
+        space, error = self._problem.space, self._problem.space.scratch
         error.waxpy(-length, step.model, g)
         if length != 1:
             error.axpy(length - 1, here.g)
+        x = self._problem.model.without_units(x)
         pairs = (g, g), (error, error), (x, x), (g, here.g)
         *squares, overlap = (float(d[0].real) for d in space.dots(*pairs))
-        merit, error_norm, x_norm = (math.sqrt(abs(square)) for square in squares)
         self._overlap = overlap / here.merit / here.merit
-        point = problem.points.create(x, f, merit if g is f else norm)
-        point = point if g is f else replace(point, g=g, merit=merit, frame=here.frame)
-        problem.residual.note_last_call(point)
-        # A residual can be finite where x is not.
-        ratio = merit / here.merit if math.isfinite(x_norm) else math.nan
-        return Trial(
-            Verdict.ACCEPTED, point, length, ratio, error_norm / here.merit, x_norm, length != 1
-        )
+        return [math.sqrt(abs(square)) for square in squares]
+
+    def _look_at_bounds(self, here: Point, trial: Trial) -> Trial:
+        """A step that meets a bound leaves the model though the Jacobian may still hold."""
+        problem, point, space = self._problem, trial.point, self._problem.space
+        bounds, move, error = problem.bounds, problem.parts.spare, space.scratch
+        assert point and bounds and move
+        if not space.anywhere(bounds.reduce(point.x, point.f, error)):
+            return trial
+        trial = replace(trial, changes_active_set=True)
+        if problem.jacobian.differenced:
+            return trial
+        move.waxpy(-1.0, point.x, here.x)
+        problem.jacobian.multiply(move, error)
+        error.axpy(1.0, point.f)
+        error.axpy(-1.0, here.f)
+        problem.model.restrict(error)
+        return replace(trial, nonlinearity=space.norms(error)[0] / here.norm)

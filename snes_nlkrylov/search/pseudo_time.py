@@ -12,11 +12,12 @@ class PseudoTime(LineSearch):
     def __call__(self, here: Point, step: Step, plan: Plan, trials: int) -> Trial:
         """Taken if Newton's method on the implicit time step would contract."""
         problem, trial = self._problem, self._try(here, step, plan, 1.0)
-        if not (trial.point and trial.ratio < float("inf") and problem.shift):
+        shift = problem.linearisation.shift
+        if not (trial.point and trial.ratio < float("inf") and shift):
             return rejected(trial)
         left = problem.space.scratch
-        left.setArray(trial.point.f.array_r - problem.shift.values * step.vector.array_r)
+        left.setArray(trial.point.f.array_r - shift.values * step.vector.array_r)
         error = problem.space.norms(problem.model.weigh(left))[0] / here.merit
         # Weighing has overwritten the trial's g.
-        trial = replace(trial, point=trial.point.unweighted(), model_error=error)
+        trial = replace(trial, point=trial.point.without_frame(), model_error=error)
         return trial if error < 1 else rejected(trial)

@@ -15,8 +15,9 @@ from .damping import Interpolation
 from .line import FAILURE, SUFFICIENT_DECREASE, LineSearch, rejected
 
 
-def _bend(krylov: InnerKrylov, gamma: Array, here: Point, step: Step) -> None:
+def _bend(problem: Problem, krylov: InnerKrylov, gamma: Array, here: Point, step: Step) -> None:
     krylov.arnoldi.assemble(gamma, step.vector, step.model)
+    problem.model.to_change_of_x(step.vector)
     step.model.aypx(-1.0, here.g)
 
 
@@ -39,7 +40,7 @@ class TrustRegion(Interpolation):
         for _ in range(trials):
             gamma = newton if full <= self._radius else krylov.projected.within(self._radius)
             size = float(np.linalg.norm(gamma))
-            _bend(krylov, gamma, here, step)
+            _bend(self._problem, krylov, gamma, here, step)
             expected = 1 - (self._problem.space.norms(step.model)[0] / here.merit) ** 2
             if not (expected > 0 and size > 0):
                 break
@@ -67,7 +68,7 @@ class Undamped(LineSearch):
             self._shift_per_norm = 2 * sign / (step.x_norm or step.norm or 1.0)
         if self._krylov and self._krylov.projected:
             gamma = self._krylov.projected.minimiser(self._shift_per_norm * here.merit)
-            _bend(self._krylov, gamma, here, step)
+            _bend(self._problem, self._krylov, gamma, here, step)
 
     def __call__(self, here: Point, step: Step, plan: Plan, trials: int) -> Trial:
         for attempt in range(trials):

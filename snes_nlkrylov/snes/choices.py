@@ -15,6 +15,7 @@ _TELLTALE_OPTIONS = {
     "pc": ("pc_type", "pc_factor_levels", "sub_pc_type"),
     "lag": ("snes_lag_jacobian",),
     "stol": ("snes_stol",),
+    "bounds monitor": ("snes_vi_monitor",),
     "reason": ("snes_converged_reason",),
     "search": tuple(
         f"snes_linesearch_{name}"
@@ -32,8 +33,11 @@ DEFAULT_STOL = 1e-8 if EPSILON < 1e-10 else 1e-5
 class Choices:
     def __init__(self) -> None:
         self._given: set[str] = set()
+        #: How near a bound an unknown counts as being at it.
+        self.bounds_tolerance = 0.0
 
     def read(self, options: PETSc.Options) -> None:
+        self.bounds_tolerance = options.getReal("snes_vi_zero_tolerance", self.bounds_tolerance)
         self._given |= {
             topic for topic, names in _TELLTALE_OPTIONS.items() if any(map(options.hasName, names))
         }

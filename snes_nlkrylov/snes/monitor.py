@@ -67,11 +67,14 @@ class Monitor:
 
     def measure(self, here: Point, plan: Plan, step: Step) -> None:
         """Look at a proposed step, while the Jacobian is still the one at x."""
-        self._note(f"set-up: {self._problem.set_up_cause}", self._problem.set_up_cause, again=True)
+        cause = self._problem.linearisation.set_up_cause
+        self._note(f"set-up: {cause}", cause, again=True)
         if plan.direction is Direction.NONE or not step.norm:
             return
         left, gap = self._window.inbox.image, self._window.inbox.direction
-        self._problem.model.multiply_once(step.vector, left)
+        step.vector.copy(gap)
+        self._problem.model.adopt(gap)
+        self._problem.model.multiply_once(gap, left)
         left.aypx(-1.0, here.g)
         gap.waxpy(-1.0, step.model, left)
         eta, mu, inexactness = (
@@ -87,3 +90,17 @@ class Monitor:
         self._note("linear update", linear)
         notes, self._notes = tuple(self._notes), []
         self._sink(Record(iteration, inner_steps, self._size, length, *self._figures, notes))
+
+
+def print_active_set(problem: Problem, iteration: int, here: Point) -> None:
+    """The line of -snes_vi_monitor."""
+    if problem.bounds:
+        held_low, low, held_high, high, bounded = problem.bounds.census(here.x, here.f)
+        held, snes = held_low + held_high, problem.snes
+        PETSc.Sys.Print(
+            f"{'  ' * snes.getTabLevel()}{iteration:3d} SNES VI Function norm {here.norm:g} "
+            f"Active lower constraints {held_low}/{low} upper constraints {held_high}/{high} "
+            f"Percent of total {held / here.x.getSize():g} "
+            f"Percent of bounded {held / (bounded or 1):g}",
+            comm=snes.comm,
+        )

@@ -7,9 +7,11 @@ from typing import Any, ClassVar
 from petsc4py import PETSc
 
 from .._petsc import process
+from .._petsc.bounds import is_reset, release_bounds
 from .._petsc.layout import layout
 from .._petsc.linesearch import PetscLineSearch
 from ..directions.subroutine import Subroutine
+from ..problem.scale import sizes_are_far_apart
 from ..records import Ending, Method, WindowUse
 from . import settings, view
 from .choices import raise_default_limits
@@ -71,7 +73,8 @@ class NonlinearKrylov:
         self._snes_handle = snes.handle
         PetscLineSearch(snes).mark_if_unchosen()
         raise_default_limits(snes)
-        layout()
+        with process.visible_errors(snes):
+            layout()
 
     def setFromOptions(self, snes: PETSc.SNES) -> None:
         """Read every option now: DOLFINx deletes its options after this call."""
@@ -116,6 +119,11 @@ class NonlinearKrylov:
     def _conclude(self, snes: PETSc.SNES, ending: Ending | None) -> None:
         reason = snes.getConvergedReason()
         self._explanation = explain(reason, ending)
+        work, is_scaled = self._kept.work, self._settings().scale is not None
+        if reason < 0 and work and not is_scaled and sizes_are_far_apart(snes, work.space):
+            self._explanation += (
+                "; the unknowns' sizes are far apart, so try -snes_nlkrylov_scale auto"
+            )
         if reason < 0 and ("reason" in self._kept.choices or self._settings().monitor is True):
             indent = "  " * (snes.getTabLevel() + 1)
             PETSc.Sys.Print(f"{indent}nlKrylov {self._explanation}", comm=snes.comm)
@@ -132,9 +140,13 @@ class NonlinearKrylov:
 
     def reset(self, snes: PETSc.SNES) -> None:
         self._kept.reset()
+        release_bounds(snes)
 
     def destroy(self, snes: PETSc.SNES) -> None:
         process.forget(snes)
         if self._snes_handle == snes.handle:
             self._kept.destroy()
+            # Otherwise another type or instance follows, which needs them.
+            if is_reset(snes):
+                release_bounds(snes)
             self._snes_handle = None

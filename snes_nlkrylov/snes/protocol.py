@@ -9,7 +9,7 @@ from .._petsc.snes import Reason, add_linear_iterations, has_update_hook, set_no
 from ..policy.policy import Policy
 from ..problem.problem import Problem
 from ..records import Plan, Point, Situation, Step, Trial, Verdict
-from .monitor import Monitor
+from .monitor import Monitor, print_active_set
 
 
 def runs_tests(snes: PETSc.SNES) -> bool:
@@ -19,7 +19,10 @@ def runs_tests(snes: PETSc.SNES) -> bool:
 
 
 class SnesReport:
-    def __init__(self, problem: Problem, policy: Policy, monitor: Monitor | None) -> None:
+    def __init__(
+        self, problem: Problem, policy: Policy, monitor: Monitor | None, shows_bounds: bool
+    ) -> None:
+        self._shows_bounds = shows_bounds
         self._problem, self._policy, self._monitor = problem, policy, monitor
         self._snes, self._ksp = problem.snes, problem.snes.getKSP()
         self._rtol, self._atol, self._stol, self._max_it = self._snes.getTolerances()
@@ -39,9 +42,10 @@ class SnesReport:
         here.x.copy(self._update)
         # A hook may pose a new problem, but a preconditioner that undoes each step is stagnation.
         is_new = here.norm > 2 * self._norm and has_update_hook(self._snes)
+        is_new = is_new or self._problem.is_rescaled
         is_last = self._iteration + 1 >= self._max_it
         facts = is_last, self._problem.disturbance, is_new, self._unconfirmed
-        return Situation(self._iteration, here.norm, self._target, *facts)
+        return Situation(self._iteration, here.norm, here.level, self._target, *facts)
 
     def note_step(self, here: Point, plan: Plan, step: Step) -> None:
         self._proposed = step
@@ -91,6 +95,8 @@ class SnesReport:
         set_reason(snes, 0 if self._unconfirmed else reason)
         # A monitor may set a reason too.
         snes.monitor(self._iteration, self._norm)
+        if self._shows_bounds:
+            print_active_set(self._problem, self._iteration, here)
         return snes.getConvergedReason() != 0
 
     def _count_linear_iterations(self) -> int:
@@ -104,7 +110,8 @@ class SnesReport:
         if self._start is None:
             self._update.zeroEntries()
             return 0.0, 0.0
-        if self._moves == 1 and self._taken and self._taken[0] is self._proposed:
+        is_plain = not (self._problem.bounds or self._problem.parts.scale)
+        if is_plain and self._moves == 1 and self._taken and self._taken[0] is self._proposed:
             step, trial = self._taken
             step.vector.copy(self._update)
             return trial.x_norm, trial.length * step.norm

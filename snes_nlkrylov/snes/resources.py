@@ -6,9 +6,10 @@ from dataclasses import replace
 
 from petsc4py import PETSc
 
+from .._petsc.bounds import has_bounds
 from .._petsc.linesearch import PetscLineSearch
 from .._petsc.matrices import create_differenced_jacobian, jacobian_of
-from .._petsc.snes import clear_linear_failures, has_bounds, has_left_npc
+from .._petsc.snes import clear_linear_failures, has_left_npc
 from ..directions.subroutine import Subroutine
 from ..inner.solver import InnerSolver
 from ..problem.linear import LinearSolver, describe
@@ -63,21 +64,20 @@ class Resources:
             self._differences = create_differenced_jacobian(snes, x, has_left_npc(snes))
         operator, matrix = (self._differences,) * 2 if self._differences else jacobian_of(snes)[:2]
         self.differenced = operator.getType() == "mffd"
-        linear = describe(snes.getKSP(), inner.ksp.getPC(), operator, matrix)
+        linear = describe(snes.getKSP(), inner.ksp.getPC(), operator, matrix, has_bounds(snes))
         is_chosen = inner.is_stock or subroutine is not None
-        work = self._workspace(snes, self._needs(snes, settings, linear, is_chosen))
-        if has_bounds(snes):
-            raise ValueError(
-                "snes_nlkrylov cannot keep to variable bounds; use -snes_type vinewtonrsls"
-            )
+        needs = self._needs(snes, settings, linear, is_chosen)
+        _refuse_unsupported(snes, needs)
+        work = self._workspace(snes, needs)
+        if work.parts.bounds:
+            work.parts.bounds.read(snes, self.choices.bounds_tolerance)
+        if work.parts.scale:
+            work.parts.scale.read(snes, settings.scale)
         clear_linear_failures(snes)
         jumps = work.jumps(x)
-        problem = Problem(
-            snes, work.space, work.points, work.preconditioner, linear, self._differences
-        )
-        return Solve(
-            problem, work, inner, subroutine, read_rules(problem, work.needs, self.choices, jumps)
-        )
+        problem = Problem(snes, work.parts, linear, self._differences)
+        rules = read_rules(problem, work.needs, self.choices, jumps)
+        return Solve(problem, work, inner, subroutine, rules, "bounds monitor" in self.choices)
 
     def _needs(
         self, snes: PETSc.SNES, settings: Settings, linear: LinearSolver, inner_is_chosen: bool
@@ -109,6 +109,7 @@ class Resources:
             always_weighs,
             predicts and not by_ksp,
             linear.has_shells,
+            has_bounds(snes),
         )
 
     def _workspace(self, snes: PETSc.SNES, needs: Needs) -> Workspace:
@@ -141,10 +142,19 @@ class Resources:
         if self.work:
             if self.inner:
                 self.inner.release_krylov()
-            self.work.space.destroy()
+            self.work.destroy()
             self.work = None
 
     def _destroy_inner(self) -> None:
         if self.inner:
             self.inner.destroy()
             self.inner = None
+
+
+def _refuse_unsupported(snes: PETSc.SNES, needs: Needs) -> None:
+    if needs.bounded and not needs.adapts:
+        raise ValueError("the paper preset cannot keep to variable bounds; use the default one")
+    if needs.bounded and has_left_npc(snes):
+        raise ValueError("variable bounds do not work with a left nonlinear preconditioner")
+    if needs.settings.scale is not None and not needs.adapts:
+        raise ValueError("the paper preset takes no -snes_nlkrylov_scale; use the default one")

@@ -23,15 +23,15 @@ def read_rules(
     rtol, _, _, max_it = snes.getKSP().getTolerances()
     searches, failures = choices.searches(snes), snes.getMaxStepFailures()
     has_operator = bool(snes.getJacobian()[0]) and not problem.jacobian.differenced
+    is_scaled = settings.scale is not None
+    is_plain = not (problem.has_hooks or needs.weighs or needs.by_ksp or needs.bounded or is_scaled)
     return Rules(
         needs.method,
         needs.m,
         settings.k,
         needs.adapts,
         # A linear update has no true residual to show to a hook, or to weigh.
-        update="nonlinear"
-        if problem.has_hooks or needs.weighs or needs.by_ksp
-        else settings.update,
+        update=settings.update if is_plain else "nonlinear",
         theta=settings.theta,
         predicts=needs.predicts,
         recycles=bool(settings.recycle),
@@ -42,6 +42,10 @@ def read_rules(
         lags=choices.lags(snes),
         pc=linear.pc if needs.krylov else _as_cheap(linear.pc),
         weighs=needs.weighs,
+        is_scaled=is_scaled,
+        bounded=needs.bounded,
+        follows_active_set=needs.bounded
+        and not (needs.krylov and linear.pc in (PcKind.DEAR, PcKind.NONE)),
         ksp_is_subroutine=needs.by_ksp,
         ksp_can_take_over=needs.adapts and needs.krylov and linear.iterates and has_operator,
         long_restart=needs.m > settings.m,

@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from petsc4py import PETSc
 
 OPTION_PREFIX = "snes_nlkrylov_"
@@ -38,6 +39,18 @@ def _flag_or_auto(value: Any) -> bool | None:
 
 def _flag_or_function(value: Any) -> Any:
     return value if callable(value) else _flag(value)
+
+
+def _scale(value: Any) -> Any:
+    if value is None or isinstance(value, PETSc.Vec):
+        return value
+    if isinstance(value, str) and value in ("auto", "none"):
+        return value if value == "auto" else None
+    words = value.split(",") if isinstance(value, str) else np.atleast_1d(value).tolist()
+    sizes = tuple(map(_positive, words))
+    if not (sizes and all(map(math.isfinite, sizes))):
+        raise ValueError
+    return sizes
 
 
 def _one_of(*names: str) -> tuple[str, Callable[[Any], str]]:
@@ -81,6 +94,8 @@ TABLE = {setting.name: setting for setting in (
             "restart when the estimate of the window's error growth exceeds this"),
     Setting("recycle", "true or false, or auto", _flag_or_auto, None, False,
             "carry useful directions from one solve to the next"),
+    Setting("scale", "sizes above 0, one a field; auto; none; or a Vec", _scale, None, None,
+            "the typical sizes of the unknowns"),
     Setting("final_jacobian", "true or false", _flag, True, True,
             "leave a Jacobian at the root, for adjoints"),
     Setting("monitor", "true or false", _flag_or_function, False, False,
@@ -99,6 +114,7 @@ class Settings:
     restart_tol: float
     #: None is auto.
     recycle: bool | None
+    scale: tuple[float, ...] | str | PETSc.Vec | None
     final_jacobian: bool
     monitor: bool | Callable[..., object]
     #: The names of those that were not left to the preset.
@@ -113,6 +129,9 @@ class Settings:
 
     def text(self, name: str) -> str:
         value = getattr(self, name)
+        if name == "scale" and not isinstance(value, str):
+            sizes = ",".join(f"{size:g}" for size in value) if isinstance(value, tuple) else "a Vec"
+            return "none" if value is None else sizes
         if isinstance(value, float):
             return f"{value:g}"
         return "auto" if value is None else "true" if callable(value) else str(value).lower()

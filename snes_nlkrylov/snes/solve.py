@@ -53,11 +53,12 @@ class Solve:
         inner: InnerSolver,
         subroutine: Subroutine | None,
         rules: Rules,
+        shows_bounds: bool,
     ) -> None:
         self._problem, self._work, self._rules, snes = problem, work, rules, problem.snes
         settings, self._stol = work.needs.settings, snes.getTolerances()[2]
         inner.begin(work.krylov, rules.adapts and rules.method.use is not WindowUse.AUGMENT)
-        change = work.preconditioner.begin(
+        change = problem.preconditioner.begin(
             snes.getKSP(), inner.ksp.getPC(), problem.linear, problem.jacobian.matrix
         )
         work.memory.begin_solve(rules.pc, change, time_step(snes))
@@ -79,7 +80,7 @@ class Solve:
         self._searches = Searches(problem, line(problem), work.krylov, noise_stol)
         sink = settings.monitor
         monitor = Monitor(problem, work.window, work.krylov, sink) if sink else None
-        self._report = SnesReport(problem, self._policy, monitor)
+        self._report = SnesReport(problem, self._policy, monitor, shows_bounds)
 
     @property
     def statistics(self) -> Statistics:
@@ -89,7 +90,7 @@ class Solve:
             problem.jacobian.products + self._krylov.unseen_products,
             problem.jacobian.assemblies,
             self._work.window.restarts,
-            problem.set_ups,
+            problem.linearisation.set_ups,
             directions.secant_steps,
         )
 
@@ -98,7 +99,7 @@ class Solve:
         problem, work, converged, left_matrix = self._problem, self._work, False, False
         try:
             ending = self._iterate()
-            problem.undo_shift()
+            problem.linearisation.undo_shift()
             converged = problem.snes.getConvergedReason() > 0
             if converged:
                 left_matrix = self._finish(problem.points.here)
@@ -107,8 +108,9 @@ class Solve:
             raise
         finally:
             problem.leave(Origin.ANCHOR if self._policy.is_away and not converged else Origin.HERE)
+            work.release()
             set_step_failures(problem.snes, self._policy.failures)
-            work.preconditioner.end(problem.jacobian.matrix, converged)
+            problem.preconditioner.end(problem.jacobian.matrix, converged)
             if problem.snes.getIterationNumber() or not converged:
                 steps = self._directions.inner_steps / work.window.capacity
                 work.memory.end_solve(converged and self._rules.recycles, steps, left_matrix)
@@ -164,7 +166,7 @@ class Solve:
         assembles = assembles and not self._policy.followed_newton
         if assembles:
             with contextlib.suppress(Stop):
-                problem.leave_jacobian(root)
+                problem.linearisation.leave_at(root)
         if self._rules.assembles and not self._rules.ksp_is_subroutine and problem.linear.iterates:
             petsc_ksp.view_if_asked(snes.getKSP())
         return assembles

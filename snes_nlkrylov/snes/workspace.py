@@ -10,8 +10,7 @@ from petsc4py import PETSc
 from ..directions.recycled import SOLVES, PastSolves
 from ..inner.ksp import InnerKrylov
 from ..policy.memory import Memory
-from ..problem.points import Points
-from ..problem.preconditioner import Preconditioner
+from ..problem.parts import Parts
 from ..records import Method, WindowUse
 from ..vectors.contiguous import create_space
 from ..window import Window
@@ -41,6 +40,7 @@ class Needs:
     predicts: bool
     #: Whether a product or the PC may run code of the application's.
     has_shells: bool
+    bounded: bool
 
     @property
     def k(self) -> int:
@@ -78,15 +78,30 @@ class Workspace:
             InnerKrylov(space, self.window, needs.method.use, Q, Z) if needs.krylov else None
         )
         # While there is a g, the preconditioner is on the left, and a second basis is idle.
-        idle = Z.vecs[:2] if needs.has_second_basis else []
-        weighted = [*idle, *(space.vector() for _ in range(2 - len(idle)) if needs.weighs)]
-        self.points, self.preconditioner = Points(space, weighted), Preconditioner(space)
+        scaled = settings.scale is not None
+        always_has_g = needs.bounded or scaled
+        idle = Z.vecs[:2] if needs.has_second_basis and not always_has_g else []
+        more = 2 - len(idle) if needs.weighs or always_has_g else 0
+        weighted = [*idle, *(space.vector() for _ in range(more))]
+        self.parts = Parts(space, weighted, needs.bounded, scaled, needs.krylov)
         self.past = PastSolves(space) if needs.predicts else None
         self.memory = Memory()
 
+    def release(self) -> None:
+        """Let go of all that refers to the SNES."""
+        if self.krylov:
+            self.krylov.release()
+        if self.parts.reduced:
+            self.parts.reduced.release()
+
+    def destroy(self) -> None:
+        if self.parts.reduced:
+            self.parts.reduced.destroy()
+        self.space.destroy()
+
     def jumps(self, start: PETSc.Vec) -> tuple[float, float]:
         """How far a start is from the last root: over that root's norm, and over its step's."""
-        root, gap = self.points.here, self.space.scratch
+        root, gap = self.parts.points.here, self.space.scratch
         if not (self.needs.preconditioned and math.isfinite(root.norm)):
             return math.inf, math.inf
         gap.waxpy(-1.0, root.x, start)

@@ -77,6 +77,14 @@ class Space:
             self._comm.Allreduce(MPI.IN_PLACE, array, MPI.MAX)
         return array.tolist()
 
+    def sums(self, values: Array) -> Array:
+        """The sum of each over all ranks."""
+        array = np.array(values, float)
+        if self._is_parallel:
+            log_reduction()
+            self._comm.Allreduce(MPI.IN_PLACE, array)
+        return array
+
     def dots(self, *pairs: tuple[PETSc.Vec, Block | PETSc.Vec]) -> list[Array]:
         """For each (w, B) the array Bᴴw, all in one reduction."""
         lists = [(w, b.vecs if isinstance(b, Block) else [b]) for w, b in pairs]

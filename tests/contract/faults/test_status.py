@@ -12,7 +12,6 @@ from support import (
     assert_root,
     both_presets,
     every_method,
-    raises,
     solve,
     solve_with,
 )
@@ -58,14 +57,6 @@ def test_restart_from_a_tight_answer(method, preset, jacobian):
     assert first.reason > 0
     assert_root(second, first.x, 1e-13)
     assert second.iterations < 60
-
-
-def test_bounds_are_refused():
-    problem = SmallSystem(lambda x: x + 1, [2.0])
-    x = problem.start()
-    with raises(ValueError, "vinewtonrsls"):
-        solve(problem, prepare=lambda snes: snes.setVariableBounds(0 * x, 4.5 * x), x=x)
-    assert problem.gather(x) == [2]
 
 
 @pytest.mark.parametrize(
