@@ -193,6 +193,10 @@ class Plan:
     refresh: int = 0
     direction: Direction = Direction.NONE
     task: Task = Task(0, 0.0)
+    #: How many times longer than MatMFFD's default the differencing step is.
+    stretch: float = 1.0
+    #: The multiple of what the window leaves that a secant step takes.
+    mixing: complex = 1.0
     guess: Guess = Guess.NONE
     search: Search = Search.LINE
     #: None is FEW for a step from old information, and MANY for a fresh one.
@@ -206,6 +210,8 @@ class Plan:
     unweighted_below: float = 0.0
     #: If below 1, only the whole step is tried, and it must reduce the merit so far.
     largest_ratio: float = 1.0
+    #: If above 1, a fresh step is first tried at this length.
+    overshoot: float = 1.0
     #: A step that gains no more than this is not tried.
     least_gain: float = 0.0
     #: An undamped step is taken only if its η is at most this.
@@ -245,6 +251,8 @@ class Step:
     #: Whether it rests on nothing but the Jacobian at x.
     fresh: bool
     factors: Factors = Factors()
+    #: After a single inner step: the multiple of g that the step is.
+    inverse: complex = 0.0
 
     @property
     def usable(self) -> bool:

@@ -121,14 +121,18 @@ class Window:
                 space.add(self.residual, (self.V, -y))
                 gain = float(np.linalg.norm(y)) / (self.residual_norm or 1)
             if plan.direction is Direction.SECANT:
-                step.axpy(1.0, self.residual)
+                step.axpy(plan.mixing, self.residual)
                 self.residual.zeroEntries()
-                gain, self._fresh = 1.0, self._fresh and not pair
+                gain, self._fresh = 1.0, self._fresh and here.is_weighted and not pair
         left, norm, x_norm = space.norms(self.residual, step, model.without_units(here.x))
+        is_single = self._fresh and pair is not None and pair.inner_steps == 1 and not model.has_pc
+        inverse = space.dots((step, here.g))[0].item() / here.merit**2 if is_single else 0.0
         model.to_change_of_x(step)
         self.last_reduction, self.residual_norm = left / (self.residual_norm or 1), left
         eta, steps = self.residual_norm / (here.merit or 1), pair.inner_steps if pair else 0
-        return Step(step, self.residual, steps, eta, gain, norm, x_norm, self._fresh, model.factors)
+        return Step(
+            step, self.residual, steps, eta, gain, norm, x_norm, self._fresh, model.factors, inverse
+        )
 
     def _restart(self, cause: str) -> None:
         if self.size:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from ctypes import byref, c_int64, c_void_p
+from ctypes import byref, c_int, c_int64, c_void_p
 
 from petsc4py import PETSc
 
 from .calls import (
     COMPLEX,
     Int,
+    Real,
     call,
     get,
     library,
@@ -61,6 +62,17 @@ def create_differenced_jacobian(snes: PETSc.SNES, x: PETSc.Vec, left_npc: bool) 
 
 def set_differencing_base(mat: PETSc.Mat, x: PETSc.Vec, f: PETSc.Vec) -> None:
     call("MatMFFDSetBase", mat, x, f)
+
+
+def set_differencing_error(mat: PETSc.Mat, error: float) -> None:
+    call("MatMFFDSetFunctionError", mat, Real(error))
+
+
+def is_matrix_free_by_option(snes: PETSc.SNES) -> bool:
+    """Whether its MatMFFD, if any, is the SNES's making and not the application's."""
+    flags = c_int(), c_int()
+    call("SNESGetUseMatrixFree", snes, *map(byref, flags))
+    return any(flags)
 
 
 def application_sets_lag(snes: PETSc.SNES) -> bool:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from .._petsc.ksp import is_monitored, record_solve
 from ..problem.problem import Problem
-from ..records import Pair, Plan, Point
+from ..records import Pair, Plan, Point, Rebuild
 from ..window import Window
 from .krylov import Reason
 
@@ -21,7 +21,7 @@ class Secant:
         if not self._problem.preconditioner.goes_through_ksp:
             self._show_solve(here.merit)
         other = self._problem.points.other
-        if plan.restart or other is None or other.frame != here.frame:
+        if plan.rebuild is Rebuild.MATRICES or other is None or other.frame != here.frame:
             return None
         window.inbox.direction.waxpy(-1.0, other.x, here.x)
         self._problem.model.adopt(window.inbox.direction)

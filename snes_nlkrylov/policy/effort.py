@@ -23,21 +23,27 @@ TRUSTED, DISTRUSTED = 0.03, 0.5
 AIMS, STRONG_PC_AIMS = (0.1, 0.8), (0.03, 0.3)
 #: While the active set changes, an accurate solve is for the wrong unknowns.
 MOVING_SET_FORCING = 0.2
+#: Rounding in differenced products drowns the slow modes of a long inner solve. While the model
+#: holds, curvature does no harm, and the differencing step grows to so many times its default.
+LONGEST_STRETCH = 1000.0
 
 
 class Effort(Protocol):
     #: Whether a remedy may ask for more than the usual.
     has_reserve: bool
+    #: How many times longer than by default a differencing step is.
+    stretch: float
 
     def task(self, needed_reduction: float, utmost: bool, linear: bool) -> Task: ...
     def observe(self, step: Step, trial: Trial) -> None: ...
     def observe_prediction(self, trial: Trial) -> None: ...
+    def observe_failure(self) -> None: ...
 
 
 class FixedEffort:
     """The paper's: m steps, whatever happens."""
 
-    has_reserve = False
+    has_reserve, stretch = False, 1.0
 
     def __init__(self, rules: Rules) -> None:
         self._steps = rules.m if rules.method.nested else 1
@@ -50,6 +56,9 @@ class FixedEffort:
         pass
 
     def observe_prediction(self, trial: Trial) -> None:
+        pass
+
+    def observe_failure(self) -> None:
         pass
 
 
@@ -70,7 +79,7 @@ class AdaptiveEffort:
         self._steps = min(rules.m, self._fewest) if self._nested else 1
         self._loosest, self._margin = STRONG_PC_AIMS if uncapped else AIMS
         self._memory: Memory | None = memory
-        self._forcing = self._loosest
+        self._forcing, self.stretch = self._loosest, 1.0
         if rules.assembles and rules.goes_on:
             self._forcing = min(max(PAST_MODEL * memory.first_error, FIRST_FORCING), self._loosest)
 
@@ -85,6 +94,10 @@ class AdaptiveEffort:
         if self._memory:
             self._memory.note_first_error(1.0 if trial.backtracked else error)
             self._memory = None
+        if error >= DISTRUSTED / 2 or trial.backtracked:
+            self.stretch = 1.0
+        elif step.eta > AIMS[0] and error < TRUSTED:
+            self.stretch = min(30 * self.stretch, LONGEST_STRETCH)
         if trial.backtracked or trial.changes_active_set:
             self._resize(0.5)
             self._forcing = MOVING_SET_FORCING if trial.changes_active_set else self._loosest
@@ -104,6 +117,9 @@ class AdaptiveEffort:
         if trial.ratio < TRUSTED:
             self._resize(self._m)
             self._forcing = max(PAST_MODEL * trial.ratio, TIGHTEST_FORCING)
+
+    def observe_failure(self) -> None:
+        self.stretch = 1.0
 
     def _resize(self, factor: float) -> None:
         if self._nested:

@@ -20,9 +20,11 @@ from ..records import (
     Verdict,
 )
 from .accuracy import Accuracy
+from .contraction import Contraction
 from .effort import AdaptiveEffort, Effort, FixedEffort
 from .gauss_newton import GaussNewton
 from .memory import Memory
+from .overshoot import Overshoot
 from .pace import Pace
 from .rescue import WEAK, Rescue
 from .rules import Rules
@@ -43,6 +45,7 @@ class Policy:
         self._effort: Effort = AdaptiveEffort(rules, memory) if rules.adapts else FixedEffort(rules)
         self._staleness = Staleness(rules, memory)
         self._rescue = Rescue(rules, self._staleness, self._effort.has_reserve)
+        self._contraction, self._overshoot = Contraction(rules), Overshoot()
         self._updates = Updates(rules.update, rules.theta)
         self._pace, self._accuracy = Pace(rules), Accuracy(rules)
         self._gauss_newton: GaussNewton | None = None
@@ -147,6 +150,7 @@ class Policy:
             self._staleness.renew(),
             origin=origin,
             weighted=rescue.is_weighted,
+            overshoot=self._overshoot.length if rules.may_overshoot else 1.0,
             may_climb=rules.may_leave_line or rules.application_searches,
             ceiling=self._ceiling if rules.application_searches else math.inf,
             unweighted_below=self._situation.target if self._accuracy.shortfall >= 1 else 0.0,
@@ -162,11 +166,15 @@ class Policy:
             and (rescue.detour or not rescue.utmost)
         ):
             plan = replace(plan, direction=Direction.SECANT)
+        elif self._contraction.mixing:
+            return replace(plan, direction=Direction.SECANT, mixing=self._contraction.mixing)
         else:
             task = self._effort.task(self._needed_reduction, rescue.utmost, updates.linear)
             if self._pace.expects_small_step and task.rtol:
                 task = replace(task, rtol=min(task.rtol, 0.5 * self._pace.missing_certainty))
-            plan = replace(plan, direction=Direction.SUBROUTINE, task=task)
+            plan = replace(
+                plan, direction=Direction.SUBROUTINE, task=task, stretch=self._effort.stretch
+            )
         if rescue.detour:
             return rescue.detour.steer(plan)
         if rescue.trust_region:
@@ -224,10 +232,14 @@ class Policy:
         plan = self._plan
         if self._updates.observe(step, trial):
             self._staleness.observe_drift()
+        is_unpreconditioned_secant = plan.direction is Direction.SECANT and not plan.weighted
+        if is_unpreconditioned_secant and not self._contraction.observe_secant(trial):
+            self._staleness.distrust("slow secant steps")
         if trial.verdict is Verdict.DEFERRED:
             self.iteration_is_complete = True
             return
         if trial.verdict is Verdict.REJECTED:
+            self._effort.observe_failure()
             # Where ‖f‖ is small enough, and Newton's step cannot improve on it, nothing will.
             is_content = self._meets_target and step.fresh and step.eta <= WEAK
             self.iteration_is_complete = is_content or self._rescue.observe_failure(
@@ -235,16 +247,22 @@ class Policy:
             )
             return
         is_complete = self._accept(before, step, trial)
+        self._overshoot.observe(step, trial)
         if plan.direction is Direction.APPLICATION:
             self._rescue.observe_ksp(step)
         elif plan.direction is Direction.SECANT:
-            self._staleness.observe_secant(step, trial, self._needed_reduction)
+            if plan.weighted:
+                self._staleness.observe_secant(step, trial, self._needed_reduction)
+            elif self._contraction.has_moved(step):
+                self._staleness.turn_to_secants()
         elif self._minimises and not self._rescue.is_away and not self._meets_target:
             self._gauss_newton = GaussNewton(self._rules.k, plan, step)
             self._complete_after_minimising, is_complete = is_complete, False
         else:
             self._effort.observe(step, trial)
             self._staleness.observe_krylov(step, trial, self._needed_reduction)
+            if self._contraction.observe_krylov(step, trial):
+                self._staleness.turn_to_secants()
         self.iteration_is_complete = is_complete
 
     def _accept(self, before: float, step: Step, trial: Trial) -> bool:

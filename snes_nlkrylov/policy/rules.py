@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from ..records import Method, PcKind
+from ..records import Method, PcKind, WindowUse
 
 #: A solve goes on from the last if its start is this near to that root, beside the root's norm;
 NEAR_ROOT = 0.25
@@ -76,6 +76,11 @@ class Rules:
     def may_leave_line(self) -> bool:
         """Whether steps may go uphill in ‖f‖, or leave the line for a trust region."""
         return self.adapts and self.tests and not self.application_searches
+
+    @property
+    def may_overshoot(self) -> bool:
+        """GMRESR keeps the halving at singular roots that the paper's theorem states."""
+        return self.may_leave_line and self.method.use is not WindowUse.NONE
 
     @property
     def groups(self) -> bool:

@@ -78,6 +78,9 @@ class Staleness:
     def note_new_active_set(self) -> None:
         self._active_set_is_new = True
 
+    def turn_to_secants(self) -> None:
+        self._keeps_matrices, self._restart = True, "secant steps"
+
     def renew_images(self, count: int) -> None:
         self._refresh = count
 

@@ -31,9 +31,9 @@ class Differences:
         """Residual calls a product."""
         return 2 if self._bounds else 1
 
-    def move(self, point: Point, sizes: PETSc.Vec | None) -> None:
+    def move(self, point: Point, stretch: float, sizes: PETSc.Vec | None) -> None:
         self._base, self._sizes = point, sizes
-        self._length = math.sqrt(EPSILON * (1 + self._norm(point.x)))
+        self._length = stretch * math.sqrt(EPSILON * (1 + self._norm(point.x)))
 
     def _norm(self, vec: PETSc.Vec) -> float:
         if self._sizes:

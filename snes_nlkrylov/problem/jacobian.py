@@ -9,7 +9,13 @@ from petsc4py import PETSc
 
 from .._petsc.bounds import differences_its_jacobian, guarded_residual
 from .._petsc.calls import EPSILON
-from .._petsc.matrices import MATRIX_FREE, SHELLS, jacobian_of, set_differencing_base
+from .._petsc.matrices import (
+    MATRIX_FREE,
+    SHELLS,
+    jacobian_of,
+    set_differencing_base,
+    set_differencing_error,
+)
 from .._petsc.snes import checks_jacobian_domain, take_jacobian_domain_error
 from ..records import Ending, Point, Stop
 from .parts import Parts
@@ -18,8 +24,15 @@ from .residual import Residual
 
 class Jacobian:
     def __init__(
-        self, snes: PETSc.SNES, parts: Parts, residual: Residual, mffd: PETSc.Mat | None
+        self,
+        snes: PETSc.SNES,
+        parts: Parts,
+        residual: Residual,
+        mffd: PETSc.Mat | None,
+        may_stretch: bool,
     ) -> None:
+        """Unless it `may_stretch`, the application has its own idea of the differencing step."""
+        self._may_stretch, self._stretch = may_stretch, 1.0
         self._snes, self._parts, self._space, self._residual = snes, parts, parts.space, residual
         self._solution, self._function = snes.getSolution(), snes.getFunction()[0]
         self._is_ours = mffd is not None
@@ -45,6 +58,12 @@ class Jacobian:
         point.x.copy(self._solution)
         point.f.copy(self._function)
 
+    def stretch(self, factor: float) -> None:
+        """Difference over so many times the default step."""
+        if self.differenced and self._may_stretch and factor != self._stretch:
+            self._stretch = factor
+            set_differencing_error(self.operator, factor * math.sqrt(EPSILON))
+
     def move(self, point: Point, refill: bool) -> bool:
         """Linearise at a point. True if the callback ran."""
         refill = refill and self._filled_at != point.serial
@@ -61,7 +80,9 @@ class Jacobian:
         elif self.differenced:
             self.operator.assemble()
         if self._differences:
-            self._differences.move(point, self._parts.scale.sizes if self._parts.scale else None)
+            self._differences.move(
+                point, self._stretch, self._parts.scale.sizes if self._parts.scale else None
+            )
         if calls or refill:
             self._filled_at = point.serial
         if calls or refill or (self.differenced and self.operator == self.matrix):

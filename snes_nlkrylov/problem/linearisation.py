@@ -32,6 +32,7 @@ class Linearisation:
                 jacobian.show(here)
             return
         self.undo_shift()
+        jacobian.stretch(plan.stretch)
         if self._refill(here, plan.rebuild is Rebuild.MATRICES):
             self._check_linear_solver()
             if not cause and not pc.fits(jacobian.matrix):

@@ -26,7 +26,7 @@ class Model:
         self._bounds, self._spare = parts.bounds, parts.spare
         self._scale = parts.scale if parts.scales_model else None
         self.jacobian, self._linear = jacobian, linear
-        self._has_pc = linear.pc is not PcKind.NONE or linear.has_null_space
+        self.has_pc = linear.pc is not PcKind.NONE or linear.has_null_space
         self.is_left = False
         self.frame = PLAIN_FRAME
 
@@ -54,7 +54,7 @@ class Model:
     @property
     def preconditions(self) -> bool:
         """Whether there is a preconditioner on the right."""
-        return self._has_pc and not self.is_left
+        return self.has_pc and not self.is_left
 
     def precondition(self, q: PETSc.Vec, z: PETSc.Vec) -> None:
         """From a vector like g to a direction."""

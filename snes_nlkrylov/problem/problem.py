@@ -23,7 +23,12 @@ from .residual import Residual
 
 class Problem:
     def __init__(
-        self, snes: PETSc.SNES, parts: Parts, linear: LinearSolver, mffd: PETSc.Mat | None
+        self,
+        snes: PETSc.SNES,
+        parts: Parts,
+        linear: LinearSolver,
+        mffd: PETSc.Mat | None,
+        may_stretch: bool,
     ) -> None:
         """`mffd` is an operator of ours, for a SNES that has no matrices."""
         self.snes, self.parts, self.linear = snes, parts, linear
@@ -31,7 +36,7 @@ class Problem:
         self.preconditioner = parts.preconditioner
         self.solution, self.function = snes.getSolution(), snes.getFunction()[0]
         self.residual = Residual(snes)
-        self.jacobian = Jacobian(snes, parts, self.residual, mffd)
+        self.jacobian = Jacobian(snes, parts, self.residual, mffd, may_stretch)
         self.model = Model(parts, self.jacobian, linear)
         self.linearisation = Linearisation(snes, parts, self.jacobian, linear)
         self.has_hooks = has_hooks(snes)

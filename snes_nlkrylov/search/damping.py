@@ -15,20 +15,20 @@ class Halving(LineSearch):
 
     def __call__(self, here: Point, step: Step, plan: Plan, trials: int) -> Trial:
         length = first = self._first_length
-        trial = self._try(here, step, plan, length)
+        trial = self.try_length(here, step, plan, length)
         slope = (1 - self._overlap) / length  # the paper's ζ over ‖f‖²
         if not math.isfinite(slope):
             slope = 1 - step.eta**2
         elif slope < 0:
             step.vector.scale(-1.0)
-            slope, trial = -slope, self._try(here, step, plan, length)
+            slope, trial = -slope, self.try_length(here, step, plan, length)
         # The paper shortens any step, whatever it rests on.
         halvings = Patience.MANY.value if trials > 1 else 0
         while not decreases_enough(trial.ratio, length, slope):
             if not halvings:
                 return rejected(trial)
             halvings, length = halvings - 1, length / 2
-            trial = self._try(here, step, plan, length)
+            trial = self.try_length(here, step, plan, length)
         self._first_length = min(1.0, 2 * first) if length == first else first / 2
         return trial
 
@@ -43,7 +43,7 @@ class Interpolation(LineSearch):
         trial, length, slope = FAILURE, 1.0, max(1 - step.eta**2, 0.0)
         too_long, fallback, is_bold = 1.0, FAILURE, False
         for attempt in range(trials):
-            trial = self._try(here, step, plan, length)
+            trial = self.try_length(here, step, plan, length)
             assert trial.point
             falls = plan.may_climb or trial.point.level < here.level
             bar = min(fallback.ratio, 1 - 2 * length if is_bold else 1)
@@ -72,7 +72,9 @@ class Interpolation(LineSearch):
             return 0.25
         if here.is_weighted:
             return min(max(self._trusted_length(trial) / trial.length, 0.01), 0.5)
-        return min(max(trial.length * slope / excess, 0.1), 0.5)
+        # A parabola overrates an f that grows faster than it, and one cautious try is cheap.
+        least = 0.4 if trial.length == 1 else 0.1
+        return min(max(trial.length * slope / excess, least), 0.5)
 
     def _trusted_length(self, trial: Trial) -> float:
         """Deuflhard's estimate of the best, from how far g₊ is from the linear model."""

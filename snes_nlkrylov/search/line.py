@@ -34,7 +34,7 @@ class LineSearch:
     def __call__(self, here: Point, step: Step, plan: Plan, trials: int) -> Trial:
         raise NotImplementedError
 
-    def _try(self, here: Point, step: Step, plan: Plan, length: float) -> Trial:
+    def try_length(self, here: Point, step: Step, plan: Plan, length: float) -> Trial:
         vectors = self._problem.evaluate_along(here, step.vector, length)
         return self._measure(here, step, plan, vectors, length)
 
@@ -60,7 +60,7 @@ class LineSearch:
         # A residual can be finite where x is not.
         ratio = merit / here.merit if math.isfinite(x_norm + point.norm) else math.nan
         trial = Trial(
-            Verdict.ACCEPTED, point, length, ratio, error / here.merit, x_norm, length != 1
+            Verdict.ACCEPTED, point, length, ratio, error / here.merit, x_norm, length < 1
         )
         return self._look_at_bounds(here, trial) if problem.bounds and ratio < math.inf else trial
 

@@ -11,7 +11,7 @@ from .line import LineSearch, rejected
 class PseudoTime(LineSearch):
     def __call__(self, here: Point, step: Step, plan: Plan, trials: int) -> Trial:
         """Taken if Newton's method on the implicit time step would contract."""
-        problem, trial = self._problem, self._try(here, step, plan, 1.0)
+        problem, trial = self._problem, self.try_length(here, step, plan, 1.0)
         shift = problem.linearisation.shift
         if not (trial.point and trial.ratio < float("inf") and shift):
             return rejected(trial)

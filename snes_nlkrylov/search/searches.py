@@ -27,6 +27,9 @@ from .line import FAILURE, LineSearch, rejected
 from .pseudo_time import PseudoTime
 from .subspace import TrustRegion, Undamped
 
+#: A longer step must leave less than the plain one would.
+OVERSHOOT_GAIN = 0.2
+
 _EVENT = PETSc.Log.Event("NLKrylovSearch")
 
 
@@ -80,6 +83,10 @@ class Searches:
                 return FAILURE
         if plan.largest_ratio < 1 or (is_secant and not step.fresh):
             return self._demand(here, step, plan, Patience.ONE)
+        if plan.overshoot > 1 and step.fresh and plan.search is Search.LINE:
+            trial = self._line.try_length(here, step, plan, plan.overshoot)
+            if trial.ratio <= OVERSHOOT_GAIN:
+                return trial
         search = self._trust_region if plan.search is Search.TRUST_REGION else self._line
         return search(here, step, plan, (Patience.MANY if step.fresh else Patience.FEW).value)
 

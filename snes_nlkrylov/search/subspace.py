@@ -44,7 +44,7 @@ class TrustRegion(Interpolation):
             expected = 1 - (self._problem.space.norms(step.model)[0] / here.merit) ** 2
             if not (expected > 0 and size > 0):
                 break
-            trial = self._try(here, step, plan, 1.0)
+            trial = self.try_length(here, step, plan, 1.0)
             quality = (1 - trial.ratio * trial.ratio) / expected
             if quality > SUFFICIENT_DECREASE:
                 self._radius = size * (2 if quality > 0.75 else 1 if quality > 0.25 else 0.5)
@@ -72,7 +72,7 @@ class Undamped(LineSearch):
 
     def __call__(self, here: Point, step: Step, plan: Plan, trials: int) -> Trial:
         for attempt in range(trials):
-            trial = self._try(here, step, plan, 0.25**attempt)
+            trial = self.try_length(here, step, plan, 0.25**attempt)
             if math.isfinite(trial.ratio):
                 return trial
         return FAILURE

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from petsc4py import PETSc
 
@@ -22,6 +24,10 @@ _TELLTALE_OPTIONS = {
         for name in ("order", "alpha", "maxstep", "maxlambda", "minlambda", "max_it")
     ),
 }
+_DIFFERENCING = [
+    f"mat_mffd_{name}"
+    for name in ("type", "err", "period", "umin", "compute_normu", "check_positivity", "complex")
+]
 
 #: What a SNES starts with, and what suits steps that are cheaper and more numerous than Newton's.
 _PETSC_MAX_IT, _MAX_IT = 50, 10_000
@@ -35,12 +41,29 @@ class Choices:
         self._given: set[str] = set()
         #: How near a bound an unknown counts as being at it.
         self.bounds_tolerance = 0.0
+        #: MatMFFD's options, which may be gone by the time that we make one.
+        self.differencing: dict[str, str] = {}
 
     def read(self, options: PETSc.Options) -> None:
         self.bounds_tolerance = options.getReal("snes_vi_zero_tolerance", self.bounds_tolerance)
+        self.differencing |= {
+            name: options.getString(name, "") for name in _DIFFERENCING if options.hasName(name)
+        }
         self._given |= {
             topic for topic, names in _TELLTALE_OPTIONS.items() if any(map(options.hasName, names))
         }
+
+    @contextmanager
+    def differencing_options(self, snes: PETSc.SNES) -> Iterator[None]:
+        options = PETSc.Options(snes.getOptionsPrefix())
+        gone = [name for name in self.differencing if not options.hasName(name)]
+        for name in gone:
+            options[name] = self.differencing[name]
+        try:
+            yield
+        finally:
+            for name in gone:
+                del options[name]
 
     def __contains__(self, topic: str) -> bool:
         return topic in self._given

@@ -7,8 +7,9 @@ from dataclasses import replace
 from petsc4py import PETSc
 
 from .._petsc.bounds import has_bounds
+from .._petsc.calls import EPSILON
 from .._petsc.linesearch import PetscLineSearch
-from .._petsc.matrices import create_differenced_jacobian, jacobian_of
+from .._petsc.matrices import create_differenced_jacobian, is_matrix_free_by_option, jacobian_of
 from .._petsc.snes import clear_linear_failures, has_left_npc
 from ..directions.subroutine import Subroutine
 from ..inner.solver import InnerSolver
@@ -61,7 +62,8 @@ class Resources:
         if has_matrices:
             self.destroy_differences()
         elif self._differences is None:
-            self._differences = create_differenced_jacobian(snes, x, has_left_npc(snes))
+            with self.choices.differencing_options(snes):
+                self._differences = create_differenced_jacobian(snes, x, has_left_npc(snes))
         operator, matrix = (self._differences,) * 2 if self._differences else jacobian_of(snes)[:2]
         self.differenced = operator.getType() == "mffd"
         linear = describe(snes.getKSP(), inner.ksp.getPC(), operator, matrix, has_bounds(snes))
@@ -75,7 +77,9 @@ class Resources:
             work.parts.scale.read(snes, settings.scale)
         clear_linear_failures(snes)
         jumps = work.jumps(x)
-        problem = Problem(snes, work.parts, linear, self._differences)
+        is_default = bool(self._differences) or is_matrix_free_by_option(snes)
+        may_stretch = is_default and not self.choices.differencing and EPSILON < 1e-10
+        problem = Problem(snes, work.parts, linear, self._differences, may_stretch)
         rules = read_rules(problem, work.needs, self.choices, jumps)
         return Solve(problem, work, inner, subroutine, rules, "bounds monitor" in self.choices)
 

@@ -109,6 +109,7 @@ class Solve:
         finally:
             problem.leave(Origin.ANCHOR if self._policy.is_away and not converged else Origin.HERE)
             work.release()
+            problem.jacobian.stretch(1.0)
             set_step_failures(problem.snes, self._policy.failures)
             problem.preconditioner.end(problem.jacobian.matrix, converged)
             if problem.snes.getIterationNumber() or not converged:

@@ -96,8 +96,8 @@ def settings_of(program):
     snes, ksp = program.snes, program.ksp
     return {
         "tolerances": snes.getTolerances()[:3],
-        "failures": (snes.getStepFailures(), snes.getLinearSolveFailures()),
-        "failure limits": (snes.getMaxStepFailures(), snes.getMaxLinearSolveFailures()),
+        "failures": (snes.getStepFailures(), snes.getKSPFailures()),
+        "failure limits": (snes.getMaxStepFailures(), snes.getMaxKSPFailures()),
         "lags": [get(f"SNESGetLag{what}", Int, snes) for what in ("Jacobian", "Preconditioner")],
         "types": (ksp.getType(), ksp.getPC().getType()),
         "ksp tolerances": ksp.getTolerances(),
@@ -173,7 +173,7 @@ def test_ksp_has_a_reason_after_a_zero_pivot():
     program.after_assembly = program.matrix.zeroEntries
     assert program.solve().reason == Reason.DIVERGED_LINEAR_SOLVE
     assert program.ksp.getConvergedReason() < 0
-    assert program.snes.getLinearSolveFailures() > 0
+    assert program.snes.getKSPFailures() > 0
 
 
 ADJOINTS = {"lu": LU, "bjacobi": "-pc_type bjacobi", "asm": "-pc_type asm", "gamg": GAMG}
