@@ -119,7 +119,7 @@ class Window:
                 (y,) = space.dots((self.residual, self.V))
                 space.add(step, (self.P, y))
                 space.add(self.residual, (self.V, -y))
-                gain = float(np.linalg.norm(y)) / (self.residual_norm or 1)
+                gain = math.sqrt(np.vdot(y, y).real) / (self.residual_norm or 1)
             if plan.direction is Direction.SECANT:
                 step.axpy(plan.mixing, self.residual)
                 self.residual.zeroEntries()
@@ -157,17 +157,22 @@ class Window:
         with _EVENT:
             pair.image.copy(v)
             # Twice is enough, and once is when little has cancelled.
-            parts = split(space, v, self.V, self.V[:0], np.ones(0), once_above=0.5)
+            V = self.V
+            parts = split(space, v, V, V[:0], self._growth[:0], once_above=0.5)
             if math.isnan(parts.left):
                 raise Stop(Ending.PRODUCT_NOT_FINITE)
-            space.add(v, (self.V, -parts.pending_c))
-            beta, remainder, length = parts.c, math.sqrt(max(parts.left, 0)), math.sqrt(parts.whole)
+            space.add(v, (V, -parts.pending))
+            beta, remainder, length = (
+                parts.coefficients,
+                math.sqrt(max(parts.left, 0)),
+                math.sqrt(parts.whole),
+            )
             dependent = remainder <= DEPENDENT * length
             if length == 0 or (dependent and not restart_if_dependent):
                 return False
             watched = math.isfinite(self._restart_tol)
             peak = pair.direction.norm(PETSc.NormType.INFINITY) if watched else 0.0
-            inherited = float(np.abs(beta) @ self._growth[: self.size])
+            inherited = float(np.abs(beta) @ self._growth[: self.size]) if watched else 0.0
             if dependent or (self.size and peak + inherited > self._restart_tol * remainder):
                 self._restart("dependent direction" if dependent else "error growth")
                 pair.image.copy(v)

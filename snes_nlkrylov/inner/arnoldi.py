@@ -56,45 +56,66 @@ class Arnoldi:
         """Build the relation. Returns the deflated b's norm, or NaN on failure, and the steps."""
         self._V, self._slots = system.V, []
         self._Z = self._preconditioned_basis if system.precondition else self._Q
-        w, probing = self._space.scratch, symmetry.wants_probe(krylov_steps)
-        system.b.copy(w)
-        start = self._extend(w, 0, 0, careful=False)[2]
+        system.b.copy(self._space.scratch)
+        start = self._extend(self._space.scratch, 0, 0, careful=False)[1]
         if not start > 0:
             return start, 0
         system.is_done(0, start)
+        steps = self._iterate(system, symmetry, krylov_steps, slots, images_hold, start)
+        return (start, steps) if steps > 0 else (math.nan, -steps)
+
+    def _iterate(
+        self,
+        system: LinearSystem,
+        symmetry: Symmetry,
+        krylov_steps: int,
+        slots: list[int],
+        images_hold: bool,
+        start: float,
+    ) -> int:
+        """Returns the steps taken, negated if the last gave NaN or Inf."""
+        multiply, precondition, is_done = system.multiply, system.precondition, system.is_done
+        w, Q, Z, H, B = self._space.scratch, self._Q.vecs, self._Z.vecs, self._H, self._B
+        middle, probing = len(self._V), symmetry.wants_probe(krylov_steps)
         # The least-squares residual is read off the left null vector of H.
-        null_vector = np.zeros(len(self._Q), PETSc.ScalarType)
-        null_vector[0] = reduction = 1.0
-        self._H[:] = square = 0.0
+        null_vector = np.zeros(len(Q), PETSc.ScalarType)
+        null_vector[0] = newest = reduction = 1.0
+        H[: krylov_steps + len(slots) + 1] = square = 0.0
         for j in range(krylov_steps + len(slots)):
-            first = symmetry.first_row(j) if j < krylov_steps else 0
             if j < krylov_steps:
-                if system.precondition:
-                    system.precondition(self._Q.vecs[j], self._Z.vecs[j])
-                system.multiply(self._Z.vecs[j], w)
+                first = symmetry.first_row(j)
+                if precondition:
+                    precondition(Q[j], Z[j])
+                multiply(Z[j], w)
                 if probing and j < 2:
                     self._probe(j, w, system.image, symmetry)
             else:
-                self._slots.append(slots[j - krylov_steps])
-                if images_hold:
-                    self._window.V.vecs[self._slots[-1]].copy(w)
-                else:
-                    system.multiply(self._window.P.vecs[self._slots[-1]], w)
-            with _EVENT:
-                c, h, length = self._extend(w, first, j + 1, reduction < CAREFUL_BELOW)
-            if not math.isfinite(length):
-                return math.nan, j + 1
-            self._B[: len(c), j], self._H[first : j + 1, j], self._H[j + 1, j] = c, h, length
+                first = 0
+                self._augment(slots[j - krylov_steps], w, system, images_hold)
+            _EVENT.begin()
+            column, length = self._extend(w, first, j + 1, reduction < CAREFUL_BELOW)
+            _EVENT.end()
+            if not length < math.inf:
+                return -j - 1
+            h = column[middle:]
+            B[:middle, j], H[first : j + 1, j], H[j + 1, j] = column[:middle], h, length
             if length == 0:
-                return start, j + 1
-            symmetry.observe(j, self._H[: j + 2, j])
+                break
+            symmetry.observe(j, H)
             if reduction > BREAKDOWN:
-                null_vector[j + 1] = newest = null_vector[first : j + 1].dot(h) / -length
-                square += abs(null_vector[j]) ** 2 / self._weights[j]
+                square += abs(newest) ** 2 / self._weights.item(j)
+                null_vector[j + 1] = newest = null_vector[first : j + 1].dot(h).item() / -length
                 reduction = (square + abs(newest) ** 2) ** -0.5
-            if system.is_done(j + 1, reduction * start):
-                return start, j + 1
-        return start, krylov_steps + len(slots)
+            if is_done(j + 1, reduction * start):
+                break
+        return j + 1
+
+    def _augment(self, slot: int, w: PETSc.Vec, system: LinearSystem, images_hold: bool) -> None:
+        self._slots.append(slot)
+        if images_hold:
+            self._window.V.vecs[slot].copy(w)
+        else:
+            system.multiply(self._window.P.vecs[slot], w)
 
     def _probe(self, step: int, w: PETSc.Vec, first_product: PETSc.Vec, symmetry: Symmetry) -> None:
         """Test J and the preconditioner for symmetry on the first two basis vectors."""
@@ -105,27 +126,26 @@ class Arnoldi:
         pairs = *product((first_product, w), (z0, z1)), *product((z0, z1), (q0, q1))
         symmetry.probe(np.reshape(self._space.dots(*pairs), (2, 2, 2)))
 
-    def _extend(
-        self, w: PETSc.Vec, first: int, new: int, careful: bool
-    ) -> tuple[Array, Array, float]:
-        """Split w into V·c + Q[first:new]·h + length·q, and store q as number `new`."""
-        Q, q = self._Q[first:new], self._Q.vecs[new]
-        once_above = math.inf if careful else CANCELLATION
-        parts = split(self._space, w, self._V, Q, self._weights[first:new], once_above)
-        left, c, h = parts.left, parts.pending_c, parts.pending_h
+    def _extend(self, w: PETSc.Vec, first: int, new: int, careful: bool) -> tuple[Array, float]:
+        """Split w into [V Q[first:new]]·column + length·q, and store q as number `new`."""
+        space, V, Q, q = self._space, self._V, self._Q[first:new], self._Q.vecs[new]
+        once_above = 1.0 if careful else CANCELLATION
+        column, pending, whole, present, left = split(
+            space, w, V, Q, self._weights[first:new], once_above
+        )
         if math.isnan(left):
-            return c, h, math.nan
-        if c is not parts.c and left < 0.5 * parts.present:
+            return column, math.nan
+        if pending is not column and left < 0.5 * present:
             # Only rounding errors are left, or the basis is no longer orthogonal: measure.
-            self._space.combine(q, (self._V, -c), (Q, -h), (w, 1.0))
-            left = self._space.norms(q)[0] ** 2
-        length = math.sqrt(left) if left > BREAKDOWN**2 * parts.whole else 0.0
+            space.subtract(q, w, V, Q, pending, 1.0)
+            left = space.norms(q)[0] ** 2
         self._weights[new] = 1.0
-        if length:
-            self._space.combine(q, (self._V, c / -length), (Q, h / -length), (w, 1 / length))
-        else:
+        if left <= BREAKDOWN**2 * whole:
             q.zeroEntries()
-        return parts.c, parts.h, length
+            return column, 0.0
+        length = math.sqrt(left)
+        space.subtract(q, w, V, Q, pending, 1 / length)
+        return column, length
 
     def projected(self, start: float, steps: int) -> Projected:
         return Projected(self._H[: steps + 1, :steps], start, self._weights[: steps + 1])

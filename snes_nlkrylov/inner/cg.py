@@ -51,20 +51,20 @@ class ConjugateGradients:
         space.add(r, (V, -inverse @ space.dots((b, self._window.P[: len(V)]))[0]))
         r.copy(image)
         s.zeroEntries()
-        # With p = Z·direction and x = Z·solution, Jp = scale·s + V·along and Jx = r₀ - r + V·total.
-        # Keeping the factor `scale` out of s saves a pass over it.
-        direction, solution = np.zeros((2, limit), PETSc.ScalarType)
-        along, total = np.zeros((2, len(V)), PETSc.ScalarType)
-        alpha, gamma, scale, taken = 0.0, 0.0, 1.0, 0
+        # Jp = scale·s + V·(...). Keeping the factor `scale` out of s saves a pass over it.
+        alphas, betas, coarse = [], [], []
+        alpha, gamma, scale = 0.0, 0.0, 1.0
         for step, z in enumerate(self._Z.vecs[:limit]):
             precondition(r, z)
             multiply(z, w)
             checking = step % CHECK_INTERVAL == 1
-            overlap, *sums = space.dots((z, V), (z, r), (w, z), (r, r), *[(z, s)] * checking)
-            new_gamma, curvature, square, *conjugacy = [d.item().real for d in sums]
+            pairs = (z, r), (w, z), (r, r), *[(z, s)] * checking
+            overlap, (new_gamma, curvature, square, *conjugacy) = space.overlap_and_products(
+                z, V, pairs
+            )
             c = inverse.dot(overlap)
             beta = new_gamma / gamma if step else 0.0
-            curvature -= overlap.conj().dot(c).real.item() + (
+            curvature -= overlap.conj().dot(c).item().real + (
                 beta * new_gamma / alpha if step else 0
             )
             new_alpha = new_gamma / curvature if curvature else math.nan
@@ -72,17 +72,25 @@ class ConjugateGradients:
             if not (abs(drift) <= DRIFT and beta >= 0 and new_alpha * (alpha or new_alpha) > 0):
                 sound = False
                 break
-            alpha, gamma, scale, taken = new_alpha, new_gamma, scale * (beta or 1), step + 1
+            alpha, gamma, scale = new_alpha, new_gamma, scale * (beta or 1)
             space.add(s, (V, c / -scale), (w, 1 / scale))
             r.axpy(-alpha * scale, s)
-            direction *= beta
-            direction[step] = 1
-            solution += alpha * direction
-            along = c + beta * along
-            total += alpha * along
+            alphas.append(alpha)
+            betas.append(beta)
+            coarse.append(c)
             # The norm is one step behind, so that it needs no reduction of its own.
-            if is_done(taken, math.sqrt(square)):
+            if is_done(step + 1, math.sqrt(square)):
                 break
-        space.combine(x, (self._Z[:taken], solution[:taken]))
-        space.add(image, (V, total), (r, -1))
+        # x = Z·weights and Jx = r₀ - r + V·Σ weightⱼ·cⱼ.
+        weights = _unroll(alphas, betas)
+        space.combine(x, (self._Z[: len(weights)], weights))
+        space.add(image, (V, weights @ np.reshape(coarse, (len(weights), len(V)))), (r, -1))
         return step + 1, sound
+
+
+def _unroll(alphas: list[float], betas: list[float]) -> Array:
+    """The coefficients of the zⱼ in Σ αⱼpⱼ, where pⱼ = zⱼ + βⱼpⱼ₋₁."""
+    weights = np.array(alphas, PETSc.ScalarType)
+    for j in reversed(range(1, len(alphas))):
+        weights[j - 1] += betas[j] * weights[j]
+    return weights

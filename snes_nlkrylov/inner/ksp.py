@@ -75,7 +75,7 @@ class InnerKrylov:
             if not finite:
                 ksp.setConvergedReason(_Reason.DIVERGED_NANORINF)
         symmetry.end(steps)
-        ksp.setResidualNorm(self._norm)
+        ksp.setResidualNorm(self._norm if self._norm >= 0 else math.inf)
         ksp.setIterationNumber(steps)
 
     def _run_arnoldi(self, system: LinearSystem, steps: int, room: int) -> tuple[int, bool]:
@@ -97,17 +97,18 @@ class InnerKrylov:
         watchers = [ksp] * is_monitored(ksp) + [self._watcher] * bool(self._watcher)
 
         def is_done(step: int, norm: float) -> bool:
-            self._norm = norm = norm if norm >= 0 else math.inf
+            self._norm = norm
             for watcher in watchers:
                 watcher.setIterationNumber(step)
-                watcher.setResidualNorm(norm)
+                watcher.setResidualNorm(norm if norm >= 0 else math.inf)
                 watcher.monitor(step, norm)
             if norm <= goal:
                 ksp.setConvergedReason(_Reason.CONVERGED_RTOL)
             return norm <= goal
 
         V = window.V if self._use is WindowUse.DEFLATE else window.V[:0]
-        precondition = model.precondition if model.preconditions else None
         # KSPSolve has projected its right-hand side onto the range of J, which suits f but not g.
         b = ksp.getRhs() if model.frame == PLAIN_FRAME else window.residual
-        return LinearSystem(model.multiply, precondition, V, b, x, window.inbox.image, is_done)
+        return LinearSystem(
+            model.product, model.right_preconditioner, V, b, x, window.inbox.image, is_done
+        )

@@ -52,7 +52,7 @@ class InnerSolver:
             self.ksp.setPC(pc)
 
     def with_options(self, task: Task) -> Task:
-        return replace(task, **self._chosen)
+        return replace(task, **self._chosen) if self._chosen else task
 
     def begin(self, krylov: InnerKrylov | None, allow_cg: bool) -> None:
         """Get ready for a nonlinear solve."""

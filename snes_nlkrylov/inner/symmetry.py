@@ -5,6 +5,8 @@ A wrong choice costs steps and nothing else: v̂ = Jp̂ holds whether or not J i
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from .._petsc.calls import Array
@@ -54,15 +56,16 @@ class Symmetry:
 
     def first_row(self, step: int) -> int:
         """The oldest basis vector to orthogonalise against at this step."""
-        return max(0, step - 1 - self._checks(step)) if self.short else 0
+        if not self.short or step < 2:
+            return 0
+        return step - 2 if step % CHECK_INTERVAL == 2 else step - 1
 
-    def _checks(self, step: int) -> bool:
-        return self._may_use_lanczos and step % CHECK_INTERVAL == 2
-
-    def observe(self, step: int, column: Array) -> None:
-        """Look at a column of H for an entry above the tridiagonal."""
-        if self._checks(step) and (self.short or (step == 2 and self._flag is None)):
-            self.short = bool(abs(column[step - 2]) <= NEGLIGIBLE * np.linalg.norm(column))
+    def observe(self, step: int, H: Array) -> None:
+        """Look at a new column of H for an entry above the tridiagonal."""
+        is_due = step % CHECK_INTERVAL == 2 and self._may_use_lanczos
+        if is_due and (self.short or (step == 2 and self._flag is None)):
+            column = H[step - 2 : step + 2, step].tolist()
+            self.short = abs(column[0]) <= NEGLIGIBLE * math.hypot(*map(abs, column))
             self._flag_is_wrong |= bool(self._flag) and not self.short
 
     def wants_probe(self, steps: int) -> bool:

@@ -10,6 +10,7 @@ Each choice of the map f ↦ g is a frame. Vectors of two frames do not compare.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 from petsc4py import PETSc
@@ -56,7 +57,13 @@ class Model:
         """Whether there is a preconditioner on the right."""
         return self.has_pc and not self.is_left
 
-    def precondition(self, q: PETSc.Vec, z: PETSc.Vec) -> None:
+    @property
+    def right_preconditioner(self) -> Callable[[PETSc.Vec, PETSc.Vec], None] | None:
+        if not self.preconditions:
+            return None
+        return self._pc.apply if self.frame == PLAIN_FRAME else self._precondition
+
+    def _precondition(self, q: PETSc.Vec, z: PETSc.Vec) -> None:
         """From a vector like g to a direction."""
         if self._scale and self._spare:
             self._spare.pointwiseMult(q, self._scale.rows)
@@ -85,11 +92,13 @@ class Model:
         self._spare.pointwiseDivide(x, self._scale.sizes)
         return self._spare
 
+    @property
+    def product(self) -> Callable[[PETSc.Vec, PETSc.Vec], None]:
+        """`multiply` for the present frame, with no detour where that is plain."""
+        return self.jacobian.multiply if self.frame == PLAIN_FRAME else self.multiply
+
     def multiply(self, direction: PETSc.Vec, image: PETSc.Vec) -> None:
         """The change in g along a direction. The caller sees to the budget."""
-        if self.frame == PLAIN_FRAME:
-            self.jacobian.multiply(direction, image)
-            return
         if self._scale and self._spare:
             self._spare.pointwiseMult(direction, self._scale.sizes)
             direction = self._spare

@@ -72,7 +72,7 @@ class LineSearch:
             error.axpy(length - 1, here.g)
         x = self._problem.model.without_units(x)
         pairs = (g, g), (error, error), (x, x), (g, here.g)
-        *squares, overlap = (float(d[0].real) for d in space.dots(*pairs))
+        *squares, overlap = space.products(*pairs)
         self._overlap = overlap / here.merit / here.merit
         return [math.sqrt(abs(square)) for square in squares]
 

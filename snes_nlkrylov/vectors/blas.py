@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import contextlib
 import ctypes
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 _NUMPY_2 = int(np.__version__.split(".")[0]) >= 2
-_NO_CONTEXT: Any = contextlib.nullcontext()
 
 
 def _openblas_thread_controls() -> tuple[Any, Any] | None:
@@ -29,18 +28,20 @@ _controls = _openblas_thread_controls()
 IS_FAST = _controls is not None
 
 
-class Serial:
-    """Runs BLAS on one thread, as the cores belong to MPI ranks, and lets NaN pass quietly."""
+def serial_dot() -> Callable[..., Any]:
+    """`ndarray.dot` on one thread, as the cores belong to MPI ranks, and quiet about NaN."""
+    # Only NumPy 2 warns in a dot product.
+    dot = np.errstate(all="ignore")(np.ndarray.dot) if _NUMPY_2 else np.ndarray.dot
+    if _controls is None or _controls[0]() == 1:
+        return dot
+    get_threads, set_threads = _controls
 
-    def __enter__(self) -> None:
-        # Only NumPy 2 warns in a dot product, and only there is errstate cheap.
-        self._quiet = np.errstate(all="ignore") if _NUMPY_2 else _NO_CONTEXT
-        self._quiet.__enter__()
-        self._threads = _controls[0]() if _controls else 1
-        if _controls and self._threads > 1:
-            _controls[1](1)
+    def dot_on_one_thread(*arguments: Any) -> Any:
+        threads = get_threads()
+        set_threads(1)
+        try:
+            return dot(*arguments)
+        finally:
+            set_threads(threads)
 
-    def __exit__(self, *exception: Any) -> None:
-        if _controls and self._threads > 1:
-            _controls[1](self._threads)
-        self._quiet.__exit__(*exception)
+    return dot_on_one_thread

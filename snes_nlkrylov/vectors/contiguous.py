@@ -1,8 +1,11 @@
-"""Blocks of vectors as NumPy arrays, so that their operations are BLAS-2."""
+"""Blocks of vectors as NumPy arrays, so that their operations are BLAS-2.
+
+Small problems spend their time in these few calls, so each is kept short.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from mpi4py import MPI
@@ -13,17 +16,24 @@ from .._petsc.vectors import copy_layout, is_ghosted, log_reduction
 from . import blas
 from .space import Block, Space, Term
 
+#: NumPy's product cannot accumulate, and its extra pass only pays on blocks of this length.
+WORTH_A_PASS = 4
+
+_Scalar, _log_flops = PETSc.ScalarType, PETSc.Log.logFlops
+
 
 class ContiguousSpace(Space):
-    """Keeps each block in one array: its operations are BLAS-2, and unused rows cost no memory."""
+    """Keeps each block in one array, whose unused rows cost no memory."""
 
     def __init__(self, like: PETSc.Vec) -> None:
         super().__init__(like)
-        self._buffer = self.vector()
+        self._dot = blas.serial_dot()
+        buffer = self.block(1)
+        self._buffer, self._buffer_row = buffer.vecs[0], buffer.rows[0]
 
     def block(self, count: int) -> Block:
         like = self.scratch
-        rows = np.zeros((count, self._local_size), PETSc.ScalarType)
+        rows = np.zeros((count, self._local_size), _Scalar)
         layout = like.getSizes(), like.getBlockSize(), like.comm
         vecs = [PETSc.Vec().createWithArray(row, *layout) for row in rows]
         for vec in vecs:
@@ -31,51 +41,102 @@ class ContiguousSpace(Space):
         self.vectors += vecs
         return Block(vecs, rows)
 
-    def dots(self, *pairs: tuple[PETSc.Vec, Block | PETSc.Vec]) -> list[Array]:
-        operands: list[tuple[Array, Any]] = [
-            (w.array_r, b.rows if isinstance(b, Block) else b.array_r[None]) for w, b in pairs
-        ]
-        total = np.empty(sum([len(rows) for _, rows in operands]), PETSc.ScalarType)
-        parts, start = [], 0
-        with blas.Serial():
-            for w, rows in operands:
-                parts.append(total[start : start + len(rows)])
-                start += len(rows)
-                if COMPLEX:
-                    rows.dot(np.conjugate(w, out=self._buffer.array), parts[-1])
-                else:
-                    rows.dot(w, parts[-1])
-        if COMPLEX:
-            np.conjugate(total, out=total)
-        PETSc.Log.logFlops(2 * start * self._local_size)
-        if self._is_parallel and start:
-            self._comm.Allreduce(MPI.IN_PLACE, total)
+    def _operand(self, w: PETSc.Vec) -> Array:
+        """Bᴴw is the conjugate of B times the conjugate of w, which copies less."""
+        return np.conjugate(w.array_r, out=self._buffer_row) if COMPLEX else w.array_r
+
+    def _reduce(self, sums: Array) -> Array:
+        _log_flops(2 * len(sums) * self._local_size)
+        if self._is_parallel and len(sums):
+            self._comm.Allreduce(MPI.IN_PLACE, sums)
             log_reduction()
+        return np.conjugate(sums, out=sums) if COMPLEX else sums
+
+    def dots(self, *pairs: tuple[PETSc.Vec, Block | PETSc.Vec]) -> list[Array]:
+        blocks = [b.rows if isinstance(b, Block) else b.array_r[None] for _, b in pairs]
+        sums, parts, start = np.empty(sum(map(len, blocks)), _Scalar), [], 0
+        for (w, _), rows in zip(pairs, blocks):
+            parts.append(self._dot(rows, self._operand(w), sums[start : start + len(rows)]))
+            start += len(rows)
+        self._reduce(sums)
         return parts
 
+    def products(self, *pairs: tuple[PETSc.Vec, PETSc.Vec]) -> list[float]:
+        if COMPLEX:
+            return super().products(*pairs)
+        sums = [self._dot(a.array_r, b.array_r) for a, b in pairs]
+        return self._reduce(np.array(sums, _Scalar)).tolist()
+
+    def overlap_and_products(
+        self, w: PETSc.Vec, V: Block, pairs: Sequence[tuple[PETSc.Vec, PETSc.Vec]]
+    ) -> tuple[Array, list[float]]:
+        if COMPLEX:
+            return super().overlap_and_products(w, V, pairs)
+        dot, middle = self._dot, len(V.vecs)
+        sums = np.empty(middle + len(pairs), _Scalar)
+        # These first, while their vectors are still in the cache.
+        sums[middle:] = [dot(a.array_r, b.array_r) for a, b in pairs]
+        dot(V.rows, w.array_r, sums[:middle])
+        return self._reduce(sums)[:middle], sums[middle:].tolist()
+
+    def overlaps(self, w: PETSc.Vec, V: Block, Q: Block) -> Array:
+        if COMPLEX:
+            return super().overlaps(w, V, Q)
+        dot, values, middle, rows = self._dot, w.array_r, len(V.vecs), Q.rows
+        sums = np.zeros(middle + len(rows) + 2, _Scalar)
+        if middle:
+            dot(V.rows, values, sums[:middle])
+        if Q.vecs:
+            dot(rows, values, sums[middle:-2])
+            newest = rows[-1]
+            sums[-1] = dot(newest, newest)
+        sums[-2] = dot(values, values)
+        return self._reduce(sums)
+
+    def subtract(
+        self, out: PETSc.Vec, w: PETSc.Vec, V: Block, Q: Block, coefficients: Array, factor: float
+    ) -> None:
+        middle = len(V.vecs)
+        if out is w or middle < 2:
+            super().subtract(out, w, V, Q, coefficients, factor)
+            return
+        coefficients = coefficients * -factor
+        self._dot(coefficients[:middle], V.rows, out.array)
+        _log_flops(2 * middle * self._local_size)
+        if len(Q.vecs) < WORTH_A_PASS:
+            out.maxpy([*coefficients[middle:].tolist(), factor], [*Q.vecs, w])
+        else:
+            self._multiply(Q, coefficients[middle:], self._buffer_row)
+            out.maxpy([factor, 1.0], [w, self._buffer])
+
     def combine(self, out: PETSc.Vec, *terms: Term) -> None:
-        if (others := self._multiply_longest(terms, out)) is None:
-            out.zeroEntries()
-        super().add(out, *(terms if others is None else others))
+        block, coefficients = terms[0]
+        if type(block) is Block and len(block.vecs) > 1:
+            self._multiply(block, coefficients, out.array)
+            self.add(out, *terms[1:])
+        else:
+            super().combine(out, *terms)
 
     def add(self, out: PETSc.Vec, *terms: Term) -> None:
-        # NumPy's product cannot accumulate, and the extra pass only pays on longer blocks.
-        others = self._multiply_longest(terms, self._buffer, shortest=4)
-        super().add(out, *(terms if others is None else (*others, (self._buffer, 1))))
+        vecs, factors, is_buffered = [], [], False
+        for block, coefficients in terms:
+            if type(block) is not Block:
+                vecs.append(block)
+                factors.append(coefficients)
+            elif len(block.vecs) >= WORTH_A_PASS and not is_buffered:
+                self._multiply(block, coefficients, self._buffer_row)
+                vecs.append(self._buffer)
+                factors.append(1.0)
+                is_buffered = True
+            else:
+                vecs += block.vecs
+                factors += coefficients.tolist()
+        if vecs:
+            out.maxpy(factors, vecs)
 
-    def _multiply_longest(
-        self, terms: tuple[Term, ...], out: PETSc.Vec, shortest: int = 2
-    ) -> tuple[Term, ...] | None:
-        """out = B·c for the longest block. Returns the other terms, or None if none is long."""
-        lengths = [len(block.vecs) if isinstance(block, Block) else 1 for block, _ in terms]
-        if max(lengths) < shortest:
-            return None
-        index = lengths.index(max(lengths))
-        block, coefficients = terms[index]
-        with blas.Serial():
-            coefficients.astype(PETSc.ScalarType, copy=False).dot(block.rows, out.array)
-        PETSc.Log.logFlops(2 * lengths[index] * self._local_size)
-        return terms[:index] + terms[index + 1 :]
+    def _multiply(self, block: Block, coefficients: Array, out: Array) -> None:
+        self._dot(coefficients.astype(_Scalar, copy=False), block.rows, out)
+        _log_flops(2 * len(block.vecs) * self._local_size)
 
 
 def create_space(like: PETSc.Vec, callbacks_see_blocks: bool) -> Space:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ class Block:
 
     __slots__ = ("rows", "vecs")
 
-    def __init__(self, vecs: list[PETSc.Vec], rows: Array | None = None) -> None:
+    def __init__(self, vecs: list[PETSc.Vec], rows: Any = None) -> None:
         self.vecs, self.rows = vecs, rows
 
     def __len__(self) -> int:
@@ -90,9 +91,34 @@ class Space:
         lists = [(w, b.vecs if isinstance(b, Block) else [b]) for w, b in pairs]
         return multi_dots(lists, self._fused)
 
+    def products(self, *pairs: tuple[PETSc.Vec, PETSc.Vec]) -> list[float]:
+        """The real parts of dot products of single vectors, in one reduction."""
+        return [product.item().real for product in self.dots(*pairs)]
+
+    def overlap_and_products(
+        self, w: PETSc.Vec, V: Block, pairs: Sequence[tuple[PETSc.Vec, PETSc.Vec]]
+    ) -> tuple[Array, list[float]]:
+        """Vᴴw and `products` of the pairs, in one reduction."""
+        overlap, *sums = self.dots((w, V), *pairs)
+        return overlap, [product.item().real for product in sums]
+
     def norms(self, *vectors: PETSc.Vec) -> list[float]:
         """The 2-norms, in one reduction and never from a cache that one rank may have lost."""
-        return [abs(float(s[0].real)) ** 0.5 for s in self.dots(*((v, v) for v in vectors))]
+        return [abs(square) ** 0.5 for square in self.products(*zip(vectors, vectors))]
+
+    def overlaps(self, w: PETSc.Vec, V: Block, Q: Block) -> Array:
+        """Vᴴw, Qᴴw, and the squared lengths of w and of Q's last vector, in one reduction."""
+        newest = Q.vecs[-1] if Q.vecs else w
+        return np.concatenate(self.dots((w, V), (w, Q), (w, w), (newest, newest)))
+
+    def subtract(
+        self, out: PETSc.Vec, w: PETSc.Vec, V: Block, Q: Block, coefficients: Array, factor: float
+    ) -> None:
+        """out = factor·(w - [V Q]·coefficients). If `out` is w, the factor must be 1."""
+        coefficients = coefficients * -factor
+        if out is not w:
+            out.axpby(factor, 0.0, w)
+        self.add(out, (V, coefficients[: len(V.vecs)]), (Q, coefficients[len(V.vecs) :]))
 
     def combine(self, out: PETSc.Vec, *terms: Term) -> None:
         """out = Σ B·c. `out` must not be part of any B."""
