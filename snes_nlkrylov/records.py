@@ -231,6 +231,8 @@ class Pair:
     inner_steps: int
     #: A whole step is taken as it is, and stays out of the window: its image is only hoped for.
     is_whole: bool = False
+    #: Whether it comes from a short recurrence, which a smaller window serves as well.
+    is_short: bool = False
 
 
 @dataclass(frozen=True)

@@ -35,8 +35,9 @@ class _Products:
         return self._matrix[:size, :size]
 
     def reflect(self, reflection: Array) -> None:
-        self._matrix = reflection @ self._matrix @ reflection
-        self.known[:] = self.known.all()
+        size = len(reflection)
+        self._matrix[:size, :size] = reflection @ self._matrix[:size, :size] @ reflection
+        self.known[:size] = self.known[:size].all()
 
 
 class Window:
@@ -46,7 +47,9 @@ class Window:
     that J stretches most: an inner solve finds that again at once, and the slow modes stay.
     """
 
-    def __init__(self, space: Space, k: int, restart_tol: float, selective: bool) -> None:
+    def __init__(self, space: Space, k: int, restart_tol: float, selective: bool, short_k: int) -> None:
+        """`short_k` takes the place of k for pairs from a short recurrence."""
+        self._room, self._short_room = k, min(short_k, k)
         self._space, self._restart_tol, self._selective = space, restart_tol, selective
         self._PP, self._PV = _Products(k), _Products(k)
         self._directions, self._images = space.block(k), space.block(k)
@@ -104,6 +107,7 @@ class Window:
     def append(self, pair: Pair | None) -> None:
         """Orthogonalise (p̂, v̂) against the window, and add it."""
         self._appended = pair
+        self._room = self._short_room if pair and pair.is_short else self.capacity
         if pair and not pair.is_whole:
             self._insert(pair, restart_if_dependent=True)
 
@@ -141,6 +145,7 @@ class Window:
 
     def _refresh(self, model: Model, slots: list[int]) -> None:
         """Keep only the directions in `slots`, with V = JP made exact for the present J."""
+        self._room = self.capacity
         self.size, self.last_change = 0, "refresh: stale model" if slots else ""
         # In ascending order a direction is read before its slot is written.
         for slot in sorted(slots):
@@ -182,7 +187,7 @@ class Window:
         return True
 
     def _store(self, p: PETSc.Vec, v: PETSc.Vec, scale: float, growth: float) -> None:
-        slot = self.size if self.size < self.capacity else self._vacate()
+        slot = self.size if self.size < self._room else self._vacate()
         self._directions.vecs[slot].axpby(scale, 0.0, p)
         self._images.vecs[slot].axpby(scale, 0.0, v)
         self._clock += 1
@@ -208,7 +213,7 @@ class Window:
         reflection = np.eye(self.size) - 2 * np.outer(normal, normal.conj())
         self._PP.reflect(reflection)
         self._PV.reflect(reflection)
-        self._growth = np.abs(reflection) @ self._growth
+        self._growth[: self.size] = np.abs(reflection) @ self._growth[: self.size]
         return slot
 
     def energies(self) -> Array:

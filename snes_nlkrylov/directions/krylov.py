@@ -52,4 +52,4 @@ class Krylov:
         # Stopping early is our plan, and no failure.
         reason = reason if reason > 0 and self._problem.linear.iterates else Reason.CONVERGED_ITS
         record_solve(self._ksp, steps, ksp.getResidualNorm(), reason)
-        return Pair(direction, image, steps)
+        return Pair(direction, image, steps, is_short=bool(ours and ours.symmetry.short))

@@ -16,6 +16,10 @@ from ..vectors.contiguous import create_space
 from ..window import Window
 from .settings import Settings
 
+#: Under a short recurrence, streaming the window is most of a step's cost, and a symmetric Jacobian
+#: needs fewer directions for the same count of products.
+SHORT_K = 10
+
 
 @dataclass(frozen=True)
 class Needs:
@@ -71,7 +75,8 @@ class Workspace:
         self.needs, settings = needs, needs.settings
         self.space = space = create_space(like, needs.has_shells)
         selective = needs.method.nested and needs.adapts
-        self.window = Window(space, needs.k, settings.restart_tol, selective)
+        short_k = SHORT_K if selective and "k" not in settings.chosen else needs.k
+        self.window = Window(space, needs.k, settings.restart_tol, selective, short_k)
         Q = space.block(needs.capacity + 1 if needs.krylov else 0)
         Z = space.block(needs.capacity) if needs.has_second_basis else Q[(len(Q) + 2) // 2 :]
         self.krylov = (

@@ -33,7 +33,8 @@ class ContiguousSpace(Space):
 
     def block(self, count: int) -> Block:
         like = self.scratch
-        rows = np.zeros((count, self._local_size), _Scalar)
+        # NumPy asks for huge pages here, which spares most page faults, but not in `zeros`.
+        rows = np.empty((count, self._local_size), _Scalar)
         layout = like.getSizes(), like.getBlockSize(), like.comm
         vecs = [PETSc.Vec().createWithArray(row, *layout) for row in rows]
         for vec in vecs:
