@@ -47,7 +47,9 @@ class Window:
     that J stretches most: an inner solve finds that again at once, and the slow modes stay.
     """
 
-    def __init__(self, space: Space, k: int, restart_tol: float, selective: bool, short_k: int) -> None:
+    def __init__(
+        self, space: Space, k: int, restart_tol: float, selective: bool, short_k: int
+    ) -> None:
         """`short_k` takes the place of k for pairs from a short recurrence."""
         self._room, self._short_room = k, min(short_k, k)
         self._space, self._restart_tol, self._selective = space, restart_tol, selective
