@@ -21,6 +21,11 @@ def run(command, folder):
     subprocess.run(command.split(), cwd=folder, check=True, env=dict(os.environ))
 
 
+def contents(package):
+    files = [*package.rglob("*.py"), *package.glob("py.typed")]
+    return {file.relative_to(package).as_posix() for file in files}
+
+
 @pytest.mark.parametrize("route", ["wheel", "git"])
 def test_installed_copy_solves_bratu(route, tmp_path, request):
     source, venv = tmp_path / "source", tmp_path / "venv"
@@ -46,6 +51,7 @@ def test_installed_copy_solves_bratu(route, tmp_path, request):
         target = f"git+file://{source}"
     run(f"{python} {PIP} install {OFFLINE} --ignore-installed {target}", tmp_path)
     shutil.rmtree(source)
+    assert contents(packages / "snes_nlkrylov") == contents(ROOT / "snes_nlkrylov")
 
     where = launch(1, python, "-c 'import snes_nlkrylov as s; print(s.__file__)'", cwd=tmp_path)
     assert str(packages) in where

@@ -1,0 +1,71 @@
+"""The work vectors that -snes_view counts are those of the table in docs/architecture.md."""
+
+import re
+
+import pytest
+from models import GAMG, ILU, LU, Program, Reaction, printed
+from support import METHODS, ROOT, every_method
+
+pytestmark = pytest.mark.mpi
+
+#: Each has a word of its column's heading, and its options.
+PCS = {
+    "none": ("No PC", "-pc_type none"),
+    "ilu": ("Cheap", ILU),
+    "gamg": ("Dear", GAMG),
+    "lu": ("direct", LU),
+}
+SCALE = "-snes_nlkrylov_scale 2"
+#: The rows that add to a class's, with their options.
+EXTRAS = {
+    "with recycle true": "-snes_nlkrylov_recycle true",
+    "with recycle false": "-snes_nlkrylov_recycle false",
+    "with bounds": "",
+    "with scale": SCALE,
+    "with bounds and scale": SCALE,
+}
+SIZES = (5, 3), (8, 7)
+
+
+def read_table():
+    """{row: {column: formula}}, with a row for each class."""
+    page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    table = re.search(r"^## Storage\n(?:[^|#\n].*\n|\n)*((?:\|.*\n)+)", page, re.MULTILINE)[1]
+    lines = table.replace("`", "").splitlines()
+    head, _, *rows = ([cell.strip() for cell in line.strip("|").split("|")] for line in lines)
+    return {name: dict(zip(head[1:], row[1:])) for row in rows for name in row[0].split(", ")}
+
+
+def documented(rows, column, m, k):
+    table, total = read_table(), 0
+    for row in rows:
+        (formula,) = (cell for heading, cell in table[row].items() if column in heading)
+        formula = formula.replace("−", "-")
+        assert re.fullmatch(r"[-+() \dmk]+", formula), formula
+        total += eval(re.sub(r"(\d)([mk(])", r"\1*\2", formula), {"m": m, "k": k})
+    return total
+
+
+def assert_as_documented(capfd, method, pc, extras, m, k):
+    column, text = PCS[pc]
+    text += f" -snes_nlkrylov_m {m} -snes_nlkrylov_k {k} -snes_max_it 2 -snes_view "
+    # There are more unknowns than m + k, which would otherwise be cut short.
+    program = Program(Reaction(5), text + " ".join(EXTRAS[row] for row in extras), method)
+    if any("bounds" in row for row in extras):
+        program.snes.setVariableBounds(program.vector(-5), program.vector(5))
+    program.solve()
+    count = int(re.search(r"work vectors: (\d+)", printed(capfd))[1])
+    assert count == documented([method, *extras], column, m, k), (extras, m, k)
+
+
+def test_every_row_is_measured():
+    assert set(read_table()) == {*METHODS, "Orthomin", *EXTRAS}
+
+
+@every_method
+@pytest.mark.parametrize("pc", PCS)
+def test_work_vectors_are_as_documented(method, pc, capfd):
+    cases = [[], *([row] for row in EXTRAS), ["with recycle true", "with bounds and scale"]]
+    for extras in cases:
+        for m, k in SIZES:
+            assert_as_documented(capfd, method, pc, extras, m, k)
