@@ -50,6 +50,10 @@ class Accuracy:
     def suffices(self) -> bool:
         return self._last_was_newtons or self.shortfall >= 1
 
+    def observe_remedy(self) -> None:
+        """A step that is not Newton's, or was judged by ‖f‖ alone, says nothing of the error."""
+        self._last_was_newtons = self.followed_newton = False
+
     def observe(self, step: Step, trial: Trial, level_before: float) -> None:
         assert trial.point
         ratio, length = min(trial.ratio, 1.0), trial.length * step.norm

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from copy import copy
 from dataclasses import replace
 
 from ..records import (
@@ -12,6 +13,7 @@ from ..records import (
     Origin,
     Patience,
     Plan,
+    Rebuild,
     Search,
     Situation,
     Step,
@@ -52,7 +54,7 @@ class Policy:
         self._situation, self._plan = Situation(0, math.nan, math.nan, 0.0), Plan()
         #: At the present point: ‖f‖, and the same with balanced rows.
         self._norm = self._level = math.nan
-        self._anchor = math.nan, math.nan
+        self._anchor = math.nan, math.nan, self._accuracy
         self._complete_after_minimising = False
         self._predicts, self._ceiling = rules.predicts, math.inf
         #: Whether the SNES should hear of the present point.
@@ -118,6 +120,11 @@ class Policy:
         return self._norm <= self._situation.target
 
     @property
+    def _has_kept_pc(self) -> bool:
+        plan = self._plan
+        return self._rules.groups and plan.rebuild is not Rebuild.NOTHING and not plan.set_up_cause
+
+    @property
     def _minimises(self) -> bool:
         return self._rules.method.minimises and not self._rules.takes_secant_steps
 
@@ -142,9 +149,11 @@ class Policy:
             self._staleness.distrust("the application's KSP", also_pc=True)
         origin = rescue.next_origin()
         if origin is Origin.NEW_ANCHOR:
-            self._anchor = self._norm, self._level
+            self._anchor = self._norm, self._level, copy(self._accuracy)
         elif origin is Origin.ANCHOR:
-            self._norm, self._level = self._anchor
+            self._norm, self._level, accuracy = self._anchor
+            self._accuracy = copy(accuracy)
+            self._staleness.distrust("a return", also_pc=True)
             self._staleness.note_new_active_set()
         return replace(
             self._staleness.renew(),
@@ -202,6 +211,8 @@ class Policy:
         elif self._predicts:
             self._observe_prediction(before, step, trial)
         elif self._rescue.detour:
+            if trial.accepted:
+                self._note_accuracy(before, step, trial)
             self._observe_detour(trial)
         else:
             self._observe_ordinary_step(before, step, trial)
@@ -219,11 +230,7 @@ class Policy:
             self._observe_detour(None)
         elif rescue.climb:
             rescue.give_up_climb()
-        elif (
-            stop.ending is Ending.PRODUCT_NOT_FINITE
-            and self._rules.groups
-            and not self._plan.set_up_cause
-        ):
+        elif stop.ending is Ending.PRODUCT_NOT_FINITE and self._has_kept_pc:
             self._staleness.distrust("the kept PC failed", also_pc=True)
         else:
             raise stop
@@ -267,9 +274,19 @@ class Policy:
 
     def _accept(self, before: float, step: Step, trial: Trial) -> bool:
         """Take note of a move. True if it completes the iteration."""
-        self._accuracy.observe(step, trial, before)
+        self._note_accuracy(before, step, trial)
         self._rescue.observe_success(before, self._meets_target, step, trial)
         return self._may_report(self._pace.completes(step, trial))
+
+    def _note_accuracy(self, before: float, step: Step, trial: Trial) -> None:
+        plan = self._plan
+        is_blind = (
+            self._rules.weighs and not plan.weighted and plan.direction is not Direction.APPLICATION
+        )
+        if is_blind or plan.diagonal_shift or plan.shift_sign:
+            self._accuracy.observe_remedy()
+        else:
+            self._accuracy.observe(step, trial, before)
 
     def _may_report(self, has_its_worth: bool) -> bool:
         if self._rescue.is_away:
@@ -286,12 +303,14 @@ class Policy:
             self.iteration_is_complete = self._accept(before, step, trial)
 
     def _observe_detour(self, trial: Trial | None) -> None:
-        self.iteration_is_complete = self._may_report(self._rescue.observe_detour(trial))
+        self.iteration_is_complete = self._may_report(
+            self._rescue.observe_detour(trial, self._meets_target)
+        )
 
     def _observe_gauss_newton(self, before: float, step: Step, trial: Trial) -> None:
         assert self._gauss_newton
         if trial.accepted:
-            self._accuracy.observe(step, trial, before)
+            self._note_accuracy(before, step, trial)
         if not self._gauss_newton.goes_on(trial) or self._meets_target:
             self._end_gauss_newton(trial.accepted)
 

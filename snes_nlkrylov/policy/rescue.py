@@ -1,7 +1,7 @@
 """What to do when steps fail or stall. A solve that goes well spends nothing here.
 
-The remedies, cheapest first: forget old information; solve accurately; judge by ‖f‖ alone; let the
-application's KSP solve; bend the step towards steepest descent in a trust region; make a detour.
+The remedies, cheapest first: forget old information; solve accurately; let the application's KSP
+solve; judge by ‖f‖ alone; bend the step towards steepest descent in a trust region; make a detour.
 """
 
 from __future__ import annotations
@@ -11,14 +11,13 @@ import math
 from ..records import Ending, Origin, PcKind, Step, Stop, Trial
 from .climb import Climb
 from .detour import Detour
+from .probation import Probation
 from .progress import Progress
 from .rules import Rules
 from .staleness import Staleness
 
 #: An inner solve that leaves more than this at its utmost is too weak for the problem.
 WEAK = 0.5
-#: Steps that rest on earlier solves have proved right once the merit has fallen so far.
-PROVED = 0.3
 
 
 class Rescue:
@@ -34,21 +33,20 @@ class Rescue:
         self.failures = 0
         self._ksp_is_untried = rules.ksp_can_take_over
         self._hopeless_above = math.inf
-        #: Under probation: the norm at the start, and what the steps have left of the merit.
-        self._start_norm = self._unproved = 0.0
+        self._probation: Probation | None = None
         #: Whether the next step starts at the anchor.
         self._returns = False
 
     def start_afresh(self, norm: float) -> None:
         self._progress, self.trust_region, self.climb = Progress(norm), False, None
+        self._probation = None
 
     def begin_probation(self, norm: float) -> None:
-        """The first steps rest on earlier solves. If they lead nowhere, x returns to the start."""
-        self._start_norm, self._unproved = norm, 1.0
+        self._probation = Probation(norm)
 
     @property
     def _on_probation(self) -> bool:
-        return PROVED < self._unproved < 1
+        return self._probation is not None and self._probation.has_moved
 
     @property
     def is_weighted(self) -> bool:
@@ -88,8 +86,10 @@ class Rescue:
         norm, was_utmost = trial.point.level, self.utmost
         self.utmost, self.trust_region = False, self.trust_region and trial.backtracked
         self.unweighted &= trial.backtracked or was_utmost and trial.ratio > WEAK
-        before = self._start_norm if self._on_probation else before
-        self._unproved = 0.0 if step.fresh or meets_target else self._unproved * trial.ratio
+        if self._probation:
+            before = self._probation.start_norm
+            if self._probation.is_passed(step, trial) or meets_target:
+                self._probation = None
         if self._rules.may_leave_line and not self.climb and norm >= before:
             self.climb = Climb(before)
         if self.climb and (self.climb.arrives(step, trial) or meets_target):
@@ -100,16 +100,14 @@ class Rescue:
             self.give_up_climb()
 
     def give_up_climb(self) -> None:
-        assert self.climb
-        self.climb, self._returns, self.unweighted = None, True, True
-        self._staleness.distrust("return from a climb", also_pc=True)
+        self.climb, self._probation, self._returns, self.unweighted = None, None, True, True
 
     def observe_failure(self, norm: float, step: Step, trial: Trial, weighted: bool) -> bool:
         """Take the next remedy, or give up. True if the application's limit allows a new try."""
         self._staleness.distrust("no descent", also_pc=step.fresh)
         if self._on_probation:
             self._returns, self.climb = True, None
-        self._unproved *= self._unproved == 1 and not step.fresh
+        self._probation = None
         if not step.fresh or self._returns:
             return False
         if self.climb:
@@ -130,13 +128,13 @@ class Rescue:
         self._progress.record(norm, step, trial)
         return True
 
-    def observe_detour(self, trial: Trial | None) -> bool:
+    def observe_detour(self, trial: Trial | None, meets_target: bool = False) -> bool:
         """Take note of a detour's step, or of a fault that cut it short. True on arrival."""
         assert self.detour
         self._staleness.distrust("detour", also_pc=True)
         if trial is None:
             self.detour.turn_back()
-        elif self.detour.arrives(trial) and trial.point:
+        elif (self.detour.arrives(trial) or (meets_target and trial.accepted)) and trial.point:
             self.detour, self.utmost, self.unweighted = None, False, False
             self.start_afresh(trial.point.level)
             return True

@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from .workspace import Needs
+from .needs import Needs
 
 
 def share_of_memory(x: PETSc.Vec, needs: Needs) -> tuple[float, float]:

@@ -13,22 +13,19 @@ from .._petsc.matrices import create_differenced_jacobian, is_matrix_free_by_opt
 from .._petsc.snes import clear_linear_failures, has_left_npc
 from ..directions.subroutine import Subroutine
 from ..inner.solver import InnerSolver
-from ..problem.linear import LinearSolver, describe
+from ..problem.linear import describe
 from ..problem.matrices import prepare_matrices
 from ..problem.problem import Problem
-from ..records import Method, PcKind
+from ..records import Method
 from .choices import Choices
 from .memory_limit import refuse_if_too_large, share_of_memory
-from .presets import PRESETS
-from .protocol import runs_tests
+from .needs import Needs, decide
 from .rules import read_rules
 from .settings import Settings
 from .solve import Solve
-from .workspace import Needs, Workspace
+from .workspace import Workspace
 
-#: A longer restart than this default is a choice, which our inner solves follow,
-PETSC_RESTART = 30
-#: as far as this share of the memory allows.
+#: The share of the memory that following the application's restart may take.
 RESTART_SHARE = 0.25
 
 
@@ -68,8 +65,7 @@ class Resources:
         self.differenced = operator.getType() == "mffd"
         linear = describe(snes.getKSP(), inner.ksp.getPC(), operator, matrix, has_bounds(snes))
         is_chosen = inner.is_stock or subroutine is not None
-        needs = self._needs(snes, settings, linear, is_chosen)
-        _refuse_unsupported(snes, needs)
+        needs = decide(snes, self._method, settings, self.choices, linear, is_chosen)
         work = self._workspace(snes, needs)
         if work.parts.bounds:
             work.parts.bounds.read(snes, self.choices.bounds_tolerance)
@@ -82,39 +78,6 @@ class Resources:
         problem = Problem(snes, work.parts, linear, self._differences, may_stretch)
         rules = read_rules(problem, work.needs, self.choices, jumps)
         return Solve(problem, work, inner, subroutine, rules, "bounds monitor" in self.choices)
-
-    def _needs(
-        self, snes: PETSc.SNES, settings: Settings, linear: LinearSolver, inner_is_chosen: bool
-    ) -> Needs:
-        x, adapts = snes.getSolution(), PRESETS[settings.preset].adapts
-        by_ksp = not inner_is_chosen and (
-            linear.changes_the_system or (adapts and linear.is_inspected)
-        )
-        krylov, has_pc = not (inner_is_chosen or by_ksp), linear.pc is not PcKind.NONE
-        # A smoother is there to lower ‖f‖, and at little cost.
-        weighs = linear.pc is PcKind.DIRECT or (has_pc and linear.is_left and runs_tests(snes))
-        weighs = weighs and adapts and krylov
-        always_weighs = weighs and linear.pc is not PcKind.CHEAP
-        predicts = settings.recycle
-        if predicts is None:
-            predicts = always_weighs and runs_tests(snes) and not self.choices.lags(snes)
-        follows_restart = adapts and "m" not in settings.chosen and linear.restart > PETSC_RESTART
-        return Needs(
-            x.getSize(),
-            x.getType(),
-            settings,
-            self._method,
-            adapts,
-            linear.restart if follows_restart and linear.pc is not PcKind.DIRECT else settings.m,
-            by_ksp,
-            krylov,
-            has_pc or linear.has_null_space,
-            weighs,
-            always_weighs,
-            predicts and not by_ksp,
-            linear.has_shells,
-            has_bounds(snes),
-        )
 
     def _workspace(self, snes: PETSc.SNES, needs: Needs) -> Workspace:
         if self.work is None or self._wanted != needs:
@@ -153,12 +116,3 @@ class Resources:
         if self.inner:
             self.inner.destroy()
             self.inner = None
-
-
-def _refuse_unsupported(snes: PETSc.SNES, needs: Needs) -> None:
-    if needs.bounded and not needs.adapts:
-        raise ValueError("the paper preset cannot keep to variable bounds; use the default one")
-    if needs.bounded and has_left_npc(snes):
-        raise ValueError("variable bounds do not work with a left nonlinear preconditioner")
-    if needs.settings.scale is not None and not needs.adapts:
-        raise ValueError("the paper preset takes no -snes_nlkrylov_scale; use the default one")

@@ -12,8 +12,8 @@ from ..problem.jacobian import Jacobian
 from ..problem.problem import Problem
 from ..records import PcKind
 from .choices import Choices
+from .needs import Needs
 from .protocol import runs_tests
-from .workspace import Needs
 
 
 def read_rules(

@@ -3,71 +3,20 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 
 from petsc4py import PETSc
 
-from ..directions.recycled import SOLVES, PastSolves
+from ..directions.recycled import PastSolves
 from ..inner.ksp import InnerKrylov
 from ..policy.memory import Memory
 from ..problem.parts import Parts
-from ..records import Method, WindowUse
 from ..vectors.contiguous import create_space
 from ..window import Window
-from .settings import Settings
+from .needs import Needs
 
 #: Under a short recurrence, streaming the window is most of a step's cost, and a symmetric Jacobian
 #: needs fewer directions for the same count of products.
 SHORT_K = 10
-
-
-@dataclass(frozen=True)
-class Needs:
-    """What a workspace was built for. It is the same on every rank."""
-
-    size: int
-    vec_type: str
-    settings: Settings
-    method: Method
-    adapts: bool
-    #: The most inner steps.
-    m: int
-    #: Whether the application's KSP is the subroutine, or our own Krylov method.
-    by_ksp: bool
-    krylov: bool
-    #: Whether that has a preconditioner; whether steps may be judged by ‖M⁻¹f‖; and whether they
-    #: always are, except in a remedy.
-    preconditioned: bool
-    weighs: bool
-    always_weighs: bool
-    #: Whether solves start with a recycled step.
-    predicts: bool
-    #: Whether a product or the PC may run code of the application's.
-    has_shells: bool
-    bounded: bool
-
-    @property
-    def k(self) -> int:
-        return 1 if self.by_ksp else min(self.settings.k, max(self.size, 1))
-
-    @property
-    def capacity(self) -> int:
-        """The most vectors in a Krylov basis."""
-        steps = self.m + self.k * (self.method.use is WindowUse.AUGMENT)
-        return min(steps, max(self.size, 1)) if self.krylov else 0
-
-    @property
-    def long_vectors(self) -> int:
-        """Those whose number a setting decides."""
-        bases = self.capacity * (1 + self.has_second_basis)
-        return 2 * self.k + bases + 2 * SOLVES * self.predicts
-
-    @property
-    def has_second_basis(self) -> bool:
-        """A remedy that preconditions from the right makes do with the halves of one."""
-        return (
-            self.krylov and self.preconditioned and not (self.always_weighs and self.capacity > 3)
-        )
 
 
 class Workspace:
