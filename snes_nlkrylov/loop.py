@@ -52,3 +52,5 @@ def iterate(
         report.note_trial(trial)
         policy.observe(step, trial)
         here = problem.move(trial)
+        if policy.wants_audit:  # a root that rests on an earlier solve's Jacobian alone
+            policy.observe_audit(problem.linearisation.audit(here))

@@ -15,6 +15,8 @@ from petsc4py import PETSc
 
 Array = NDArray[Any]
 EPSILON = float(np.finfo(PETSc.RealType).eps)
+#: PETSC_SQRT_MACHINE_EPSILON, to the digits that PETSc gives it.
+ROOT_EPSILON = 1.490116119384766e-08 if EPSILON < 1e-10 else 3.45266983e-04
 COMPLEX = np.issubdtype(PETSc.ScalarType, np.complexfloating)
 
 # PyDLL, unlike CDLL, re-raises an exception that a Python callback left behind.

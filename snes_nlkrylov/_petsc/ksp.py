@@ -13,6 +13,7 @@ from .layout import layout
 
 #: These solve something other than Jx = b, or do not iterate at all.
 _OWN_MIND = "python", "cgls", "lsqr", "qcg", "nash", "stcg", "gltr", "fetidp", "tsirm", "hpddm"
+_ERR_NOT_CONVERGED = 91
 _ONE_APPLICATION = "preonly", "none"
 _RIGHT_ONLY = "fgmres", "pipefgmres", "gcr", "pipegcr", "fcg", "pipefcg", "fbcgs", "fbcgsr"
 
@@ -91,6 +92,8 @@ def record_failure(snes: PETSc.SNES, reason: int) -> None:
     failures.write(snes, max(failures.read(snes), 1))
     if snes.getKSP().getConvergedReason() >= 0:
         record_solve(snes.getKSP(), 0, math.inf, reason)
+    if get("KSPGetErrorIfNotConverged", c_int, snes.getKSP()):
+        raise PETSc.Error(_ERR_NOT_CONVERGED)
 
 
 def view_if_asked(ksp: PETSc.KSP) -> None:

@@ -38,6 +38,8 @@ def is_fallback_pc(pc: PETSc.PC) -> bool:
 
 def set_up_pc(pc: PETSc.PC) -> bool:
     """False if the set-up met a zero pivot and raised on this rank."""
+    # Outside a KSPSolve, -ksp_error_if_not_converged would fault the PC's short inner solves.
+    call("PCSetErrorIfFailure", pc, 0)
     try:
         pc.setUp()
         call("PCSetUpOnBlocks", pc)

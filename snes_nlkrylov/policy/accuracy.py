@@ -2,7 +2,7 @@
 
 One loose step can satisfy rtol through penalty rows, or atol through a slow transient. Newton is
 spared that by its accurate linear solves. So the error must have fallen as the application's KSP
-would have made it fall, or the last step must have been Newton's own.
+would have made it fall, or the steps must have been Newton's own.
 """
 
 from __future__ import annotations
@@ -17,6 +17,8 @@ from .rules import Rules
 SLACK = 100.0
 #: A KSP tolerance below this is not asked for, unless the SNES's own is as tight.
 TIGHTEST = 1e-8
+#: So many of Newton's steps in a row leave x as accurate as Newton does, whatever came before.
+NEWTONS_OWN = 3
 
 
 class Accuracy:
@@ -26,16 +28,20 @@ class Accuracy:
         self._needed = target / norm if norm else 0.0
         is_at_risk = rules.pc is not PcKind.NONE or rules.is_scaled or self._needed >= 1
         self._applies = rules.adapts and rules.tests and is_at_risk and self._needed > 0
-        self._slack, self._last_was_newtons = 1.0 if rules.is_scaled else SLACK, False
+        self._slack, self._newtons_in_a_row = 1.0 if rules.is_scaled else SLACK, 0
         #: Two estimates of the error over that of the start: by the merits, and by the steps.
         self._by_merit = self._by_step = 1.0
         self._path, self._start_size = 0.0, math.nan
         #: Whether every step so far was Newton's own.
-        self.followed_newton = True
+        self.followed_newton, self._was_damped = True, False
 
     def start_afresh(self) -> None:
         self._by_merit = self._by_step = 1.0
-        self._path, self._start_size, self._last_was_newtons = 0.0, math.nan, False
+        self._path, self._start_size, self._newtons_in_a_row = 0.0, math.nan, 0
+
+    def doubt(self) -> None:
+        """The merits so far were blind to some rows."""
+        self._by_merit = self._by_step = self._slack = 1.0
 
     @property
     def shortfall(self) -> float:
@@ -48,11 +54,12 @@ class Accuracy:
 
     @property
     def suffices(self) -> bool:
-        return self._last_was_newtons or self.shortfall >= 1
+        needed = 1 if self.followed_newton and not self._was_damped else NEWTONS_OWN
+        return self._newtons_in_a_row >= needed or self.shortfall >= 1
 
     def observe_remedy(self) -> None:
         """A step that is not Newton's, or was judged by ‖f‖ alone, says nothing of the error."""
-        self._last_was_newtons = self.followed_newton = False
+        self._newtons_in_a_row, self.followed_newton = 0, False
 
     def observe(self, step: Step, trial: Trial, level_before: float) -> None:
         assert trial.point
@@ -64,9 +71,14 @@ class Accuracy:
         # Merits under different PCs do not quite compare, and a wild first step inflates them.
         is_weighted = trial.point.is_weighted and self._path > 0
         self._by_step = min(ratio * length / self._path, 1.0) if is_weighted else 0.0
-        error = max(self._by_merit, self._by_step)
-        if SLACK * trial.point.norm < error * self._start_norm:
+        is_accurate = step.eta <= min(self._rtol, Rules.linear_rtol)
+        is_newtons = step.fresh and is_accurate and not trial.changes_active_set
+        if is_newtons:
+            self._by_merit = min(self._by_merit, self._by_step)
+        if SLACK * trial.point.norm < max(self._by_merit, self._by_step) * self._start_norm:
             self._slack = 1.0
-        self._last_was_newtons = step.fresh and step.eta <= min(self._rtol, Rules.linear_rtol)
-        self._last_was_newtons &= not trial.changes_active_set
-        self.followed_newton &= self._last_was_newtons
+        # Damping by ‖M⁻¹f‖ leaves Newton's path too.
+        is_damped = trial.backtracked and trial.point.is_weighted
+        self._newtons_in_a_row = self._newtons_in_a_row + 1 if is_newtons and not is_damped else 0
+        self._was_damped |= is_damped
+        self.followed_newton &= is_newtons

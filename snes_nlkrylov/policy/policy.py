@@ -55,7 +55,7 @@ class Policy:
         #: At the present point: ‖f‖, and the same with balanced rows.
         self._norm = self._level = math.nan
         self._anchor = math.nan, math.nan, self._accuracy
-        self._complete_after_minimising = False
+        self._complete_after_minimising = self._is_audited = False
         self._predicts, self._ceiling = rules.predicts, math.inf
         #: Whether the SNES should hear of the present point.
         self.iteration_is_complete = True
@@ -75,6 +75,20 @@ class Policy:
     @property
     def followed_newton(self) -> bool:
         return self._accuracy.followed_newton
+
+    @property
+    def wants_audit(self) -> bool:
+        """Whether to assemble at the root before the SNES hears of it, and not after."""
+        has_arrived = self.iteration_is_complete and self._meets_target and self._norm > 0
+        is_unseen = not (self._staleness.has_refilled or self._is_audited)
+        return has_arrived and is_unseen and self._rules.groups and self._rules.assembles_at_root
+
+    def observe_audit(self, pc_was_of_use: bool) -> None:
+        self._is_audited, self.iteration_is_complete = True, pc_was_of_use
+        if not pc_was_of_use:
+            self._accuracy.doubt()
+            self._rescue.start_afresh(self._level)
+            self._staleness.distrust("the matrix changed", also_pc=True)
 
     def begin_iteration(self, situation: Situation) -> None:
         self._situation, self._norm, self.iteration_is_complete = situation, situation.norm, False

@@ -19,6 +19,11 @@ MOST_CREDIT = 1e-16
 TINY = 0.02
 
 
+def is_at_kink(trial: Trial) -> bool:
+    """Whether a step had to be tiny, though f is linear along it."""
+    return trial.length < TINY and trial.model_error < TINY * trial.length
+
+
 class Progress:
     def __init__(self, norm: float) -> None:
         self._best_norm, self._undamped_norm = norm, math.inf

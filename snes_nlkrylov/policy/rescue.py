@@ -12,7 +12,7 @@ from ..records import Ending, Origin, PcKind, Step, Stop, Trial
 from .climb import Climb
 from .detour import Detour
 from .probation import Probation
-from .progress import Progress
+from .progress import Progress, is_at_kink
 from .rules import Rules
 from .staleness import Staleness
 
@@ -86,10 +86,15 @@ class Rescue:
         norm, was_utmost = trial.point.level, self.utmost
         self.utmost, self.trust_region = False, self.trust_region and trial.backtracked
         self.unweighted &= trial.backtracked or was_utmost and trial.ratio > WEAK
+        if self._probation and self._probation.is_failed(step, trial) and not meets_target:
+            self._probation, self._returns, self.climb = None, True, None
+            return
         if self._probation:
             before = self._probation.start_norm
             if self._probation.is_passed(step, trial) or meets_target:
                 self._probation = None
+        # M⁻¹ from the soft side of a kink blows up what lies beyond it. ‖f‖ lets a step cross.
+        self.unweighted |= self._rules.may_leave_line and is_at_kink(trial)
         if self._rules.may_leave_line and not self.climb and norm >= before:
             self.climb = Climb(before)
         if self.climb and (self.climb.arrives(step, trial) or meets_target):
@@ -105,6 +110,8 @@ class Rescue:
     def observe_failure(self, norm: float, step: Step, trial: Trial, weighted: bool) -> bool:
         """Take the next remedy, or give up. True if the application's limit allows a new try."""
         self._staleness.distrust("no descent", also_pc=step.fresh)
+        if self._probation and self._probation.is_promising and not step.fresh:
+            return False
         if self._on_probation:
             self._returns, self.climb = True, None
         self._probation = None

@@ -35,6 +35,8 @@ class Rules:
     #: Whether a Jacobian costs an assembly, and whether the application sets its lag or the PC's.
     assembles: bool = False
     lags: bool = False
+    #: Whether the solve ends with an assembly at the root.
+    assembles_at_root: bool = False
     pc: PcKind = PcKind.NONE
     #: Whether steps may be judged by ‖M⁻¹f‖.
     weighs: bool = False

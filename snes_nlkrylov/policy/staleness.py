@@ -29,6 +29,8 @@ class Staleness:
         self._keeps_matrices = has_start and not self._reuse.cause
         #: Whether the next step rests on nothing but an earlier solve's Jacobian.
         self.is_inherited = self._keeps_matrices
+        #: Whether this solve has asked for matrices of its own.
+        self.has_refilled = False
         self._restart, self._refresh = "", rules.k if memory.window_pays else 0
         self._lag_is_asked, self._active_set_is_new = False, rules.bounded
 
@@ -44,6 +46,7 @@ class Staleness:
         rebuild = Rebuild.MATRICES if refills else Rebuild.PRODUCTS
         plan = Plan(rebuild, cause, restart=self._restart, refresh=self._refresh)
         self.is_inherited &= not refills
+        self.has_refilled |= refills
         self._active_set_is_new = False
         self._restart, self._refresh, self._lag_is_asked = "", 0, True
         return plan

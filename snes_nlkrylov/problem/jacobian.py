@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._petsc.bounds import differences_its_jacobian, guarded_residual
-from .._petsc.calls import EPSILON
+from .._petsc.calls import EPSILON, ROOT_EPSILON
 from .._petsc.matrices import (
     MATRIX_FREE,
     SHELLS,
@@ -62,7 +62,7 @@ class Jacobian:
         """Difference over so many times the default step."""
         if self.differenced and self._may_stretch and factor != self._stretch:
             self._stretch = factor
-            set_differencing_error(self.operator, factor * math.sqrt(EPSILON))
+            set_differencing_error(self.operator, factor * ROOT_EPSILON)
 
     def move(self, point: Point, refill: bool) -> bool:
         """Linearise at a point. True if the callback ran."""

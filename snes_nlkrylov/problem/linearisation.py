@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+
 from petsc4py import PETSc
 
 from .._petsc.bounds import use_galerkin
@@ -24,6 +26,8 @@ class Linearisation:
         self.set_ups = 0
         #: Why the last renewal set up the PC, if it did.
         self.set_up_cause = ""
+        if parts.reduced:
+            parts.reduced.begin(jacobian.multiply)
 
     def renew(self, here: Point, plan: Plan) -> None:
         jacobian, pc, cause, self.set_up_cause = self._jacobian, self._pc, plan.set_up_cause, ""
@@ -35,7 +39,7 @@ class Linearisation:
         jacobian.stretch(plan.stretch)
         if self._refill(here, plan.rebuild is Rebuild.MATRICES):
             self._check_linear_solver()
-            if not cause and not pc.fits(jacobian.matrix):
+            if not (cause or self._pc_is_of_use()):
                 cause = "the matrix changed"
             if not (cause or self._parts.bounds) and self._linear.pc is PcKind.DEAR:
                 pc.note_partial_change()
@@ -48,12 +52,23 @@ class Linearisation:
         elif pc.set_up(jacobian.operator, jacobian.matrix, *self._solver_matrices()):
             self.set_ups, self.set_up_cause = self.set_ups + 1, cause
 
+    def audit(self, root: Point) -> bool:
+        """Assemble at a root. False if the PC that led there was made for other equations."""
+        with contextlib.suppress(Stop):
+            self._refill(root, matrices=True)
+        self._pc.keep(self._jacobian.operator)
+        return self._pc_is_of_use()
+
+    def _pc_is_of_use(self) -> bool:
+        pc, matrix = self._pc, self._jacobian.matrix
+        return pc.fits(matrix) and not pc.diagonal.has_other_units(matrix)
+
     def _solver_matrices(self) -> tuple[PETSc.Mat, PETSc.Mat]:
         jacobian, reduced = self._jacobian, self._parts.reduced
         self.operator, matrix = jacobian.operator, jacobian.matrix
         if reduced:
             use_galerkin(self._pc.pc)
-            self.operator, matrix = reduced.build(self.operator, matrix, jacobian.multiply)
+            self.operator, matrix = reduced.build(self.operator, matrix)
         return self.operator, matrix
 
     def undo_shift(self) -> None:
@@ -91,5 +106,4 @@ class Linearisation:
     def leave_at(self, root: Point) -> None:
         """Assemble at the root, for whoever takes an adjoint or reads the matrix."""
         self._refill(root, matrices=True)
-        if not self._parts.bounds:
-            self._snes.getKSP().setOperators(self._jacobian.operator, self._jacobian.matrix)
+        self._snes.getKSP().setOperators(*self._solver_matrices())

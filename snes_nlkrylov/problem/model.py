@@ -34,7 +34,7 @@ class Model:
     def choose_frame(self, weighted: bool, set_is_moving: bool) -> None:
         # A weak PC on rows in one unit changes little, and from the right it allows CG.
         # And a frame that will not outlast the step is not worth two applications of any PC.
-        pointless = self._pc.rows_are_balanced and (
+        pointless = self._pc.diagonal.is_balanced and (
             self._linear.pc is PcKind.CHEAP or set_is_moving
         )
         self.is_left = weighted and not pointless

@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import math
-
-import numpy as np
 from petsc4py import PETSc
 
-from .._petsc.matrices import MATRIX_FREE, nonzero_state
+from .._petsc.matrices import nonzero_state
 from .._petsc.solvers import (
     clear_failure,
     factor_size,
@@ -18,10 +15,8 @@ from .._petsc.solvers import (
 )
 from ..records import Ending, Factors, PcKind, Stop
 from ..vectors.space import Space
+from .diagonal import Diagonal
 from .linear import LinearSolver
-
-#: Rows whose diagonal entries lie within this factor of each other count as being in one unit.
-BALANCED = 100.0
 
 
 class Preconditioner:
@@ -31,7 +26,7 @@ class Preconditioner:
         self._space = space
         #: Rises whenever the PC becomes another operator.
         self.version = 0
-        self.rows_are_balanced, self.factors = False, Factors()
+        self.diagonal, self.factors = Diagonal(space), Factors()
         self._left_behind: tuple[object, ...] = ()
         self._built_from: tuple[object, ...] = ()
         self._built_at_state = -1
@@ -113,20 +108,15 @@ class Preconditioner:
             raise Stop(Ending.PRECONDITIONER_FAILED)
         self._built_from, self._built_at_state = self._structure(source), matrix.stateGet()
         self.version += is_new
-        if is_new and (self._linear.pc is PcKind.CHEAP or matrix != source):
-            self.rows_are_balanced = self._is_balanced(matrix)
+        # A Picard residual refills the matrix, which would set the PC up again at every trial.
+        if not self._linear.changes_the_system:
+            pc.setReusePreconditioner(True)
+        if is_new:
+            self.diagonal.note(source)
         if is_restructured:
             fill, is_native = factor_size(pc)
             self.factors = Factors(space.maxima(fill)[0], is_native)
         return is_new
-
-    def _is_balanced(self, matrix: PETSc.Mat) -> bool:
-        if matrix.getType() in (*MATRIX_FREE, "nest"):
-            return False
-        matrix.getDiagonal(self._space.scratch)
-        sizes = np.abs(self._space.scratch.array_r)
-        largest, smallest = self._space.maxima(sizes.max(initial=0), -sizes.min(initial=math.inf))
-        return bool(largest <= -BALANCED * smallest)
 
     def apply(self, r: PETSc.Vec, z: PETSc.Vec) -> None:
         self.pc.apply(r, z)

@@ -48,10 +48,12 @@ class ReducedMatrices:
         self._shell: PETSc.Mat | None = None
         self._copy: PETSc.Mat | None = None
         self._source: tuple[int, int] | None = None
+        self._operator: PETSc.Mat | None = None
 
-    def build(
-        self, operator: PETSc.Mat, matrix: PETSc.Mat, product: Product
-    ) -> tuple[PETSc.Mat, PETSc.Mat]:
+    def begin(self, product: Product) -> None:
+        self._context.product = product
+
+    def build(self, operator: PETSc.Mat, matrix: PETSc.Mat) -> tuple[PETSc.Mat, PETSc.Mat]:
         """A matrix with no entries stays whole; the PC is then cut to the free unknowns outside."""
         reduced = matrix if matrix.getType() in MATRIX_FREE else self._mask(matrix)
         if operator == matrix and reduced != matrix:
@@ -59,7 +61,7 @@ class ReducedMatrices:
         if self._shell is None:
             self._shell = PETSc.Mat().createPython(matrix.getSizes(), self._context, matrix.comm)
             self._shell.setUp()
-        self._context.product = product
+        self._operator = operator
         return self._shell, reduced
 
     def _mask(self, matrix: PETSc.Mat) -> PETSc.Mat:
@@ -85,8 +87,8 @@ class ReducedMatrices:
         return self._copy
 
     def release(self) -> None:
-        """Let go of the solve, whose SNES the product refers to."""
-        self._context.product = None
+        """Let go of the solve, whose SNES the product refers to. The KSP must go on working."""
+        self._context.product = self._operator.mult if self._operator else None
 
     def destroy(self) -> None:
         for mat in self._shell, self._copy:

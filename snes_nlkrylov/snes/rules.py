@@ -6,7 +6,7 @@ import math
 
 from petsc4py import PETSc
 
-from .._petsc.snes import divergence_tolerance
+from .._petsc.snes import divergence_tolerance, time_step
 from ..policy.rules import Rules
 from ..problem.jacobian import Jacobian
 from ..problem.problem import Problem
@@ -40,6 +40,11 @@ def read_rules(
         every_step_needs_jacobian=bool(settings.monitor) or searches,
         assembles=problem.jacobian.assembles,
         lags=choices.lags(snes),
+        # A TS assembles what its adjoints need, and a lag says how old the matrix may be.
+        assembles_at_root=settings.final_jacobian
+        and problem.jacobian.assembles
+        and runs_tests(snes)
+        and not (time_step(snes) or choices.lags(snes)),
         pc=linear.pc if needs.krylov else _as_cheap(linear.pc),
         weighs=needs.weighs,
         is_scaled=is_scaled,

@@ -161,10 +161,7 @@ class Solve:
             self._work.past.note_root(root.x)
         if not self._directions.inner_steps and not snes.getIterationNumber():
             return False
-        wanted = self._work.needs.settings.final_jacobian and self._rules.tests
-        # A TS assembles what its adjoints need, and a lag says how old the matrix may be.
-        assembles = wanted and self._rules.assembles and not (time_step(snes) or self._rules.lags)
-        assembles = assembles and not self._policy.followed_newton
+        assembles = self._rules.assembles_at_root and not self._policy.followed_newton
         if assembles:
             with contextlib.suppress(Stop):
                 problem.linearisation.leave_at(root)

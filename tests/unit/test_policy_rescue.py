@@ -131,12 +131,7 @@ def test_damped_steps_do_not_add_up_to_an_arrival():
     assert not any(uphill.arrives(step(), trial) for _ in range(20))
 
 
-KEEPS_MATRICES = pytest.mark.xfail(reason="the last step's small model error undoes the distrust")
-
-
-@pytest.mark.parametrize(
-    "how", ["fails", "wanders", pytest.param("crawls", marks=KEEPS_MATRICES), "meets a fault"]
-)
+@pytest.mark.parametrize("how", ["fails", "wanders", "crawls", "meets a fault"])
 def test_a_lost_climb_returns_unreported_and_goes_on_by_the_residual(how):
     solve = Driver(**ILU)
     solve.accept(0.9, norm=10.0)
