@@ -16,6 +16,7 @@ from .calls import (
 )
 
 _ERR_ZERO_PIVOT = 71, 81
+_FACTORS = "ilu", "icc", "lu", "cholesky"
 
 
 def leave_pc_options_alone(ksp: PETSc.KSP) -> None:
@@ -77,6 +78,10 @@ def factor_size(pc: PETSc.PC) -> tuple[float, bool]:
     return entries / max(factors.getSize()[0], 1), pc.getFactorSolverType() == "petsc"
 
 
+def factors_in_place(pc: PETSc.PC) -> bool:
+    return pc.getType() in _FACTORS and bool(get("PCFactorGetUseInPlace", c_int, pc))
+
+
 def pc_failed_here(pc: PETSc.PC) -> bool:
     name = "PCGetFailedReasonRank" if has("PCGetFailedReasonRank") else "PCGetFailedReason"
     return bool(get(name, c_int, pc))
@@ -86,7 +91,7 @@ def clear_failure(pc: PETSc.PC | c_void_p) -> None:
     """ILU would keep a zero pivot's error for ever, however good the next matrix is."""
     kind = get("PCGetType", c_char_p, pc)
     call("PCSetFailedReason", pc, 0)
-    if kind in (b"ilu", b"icc", b"lu", b"cholesky"):
+    if kind and kind.decode() in _FACTORS:
         call("MatFactorClearError", c_void_p(get("PCFactorGetMatrix", c_void_p, pc)))
     elif kind in (b"bjacobi", b"asm"):
         count, blocks = Int(), ctypes.POINTER(c_void_p)()

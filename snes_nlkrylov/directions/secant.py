@@ -21,7 +21,8 @@ class Secant:
         if not self._problem.preconditioner.goes_through_ksp:
             self._show_solve(here.merit)
         other = self._problem.points.other
-        if plan.rebuild is Rebuild.MATRICES or other is None or other.frame != here.frame:
+        starts_anew = plan.restart and plan.rebuild is Rebuild.MATRICES
+        if starts_anew or other is None or other.frame != here.frame:
             return None
         window.inbox.direction.waxpy(-1.0, other.x, here.x)
         self._problem.model.adopt(window.inbox.direction)

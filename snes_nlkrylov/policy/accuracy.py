@@ -69,7 +69,8 @@ class Accuracy:
         # The merit leaves out the unknowns that the step has set free.
         self._by_merit *= trial.point.level / level_before if trial.changes_active_set else ratio
         # Merits under different PCs do not quite compare, and a wild first step inflates them.
-        is_weighted = trial.point.is_weighted and self._path > 0
+        # A trial that meets the tolerance may not have been weighed; its ratio is then of ‖f‖.
+        is_weighted = (trial.point.is_weighted or 0 < self._by_step < 1) and self._path > 0
         self._by_step = min(ratio * length / self._path, 1.0) if is_weighted else 0.0
         is_accurate = step.eta <= min(self._rtol, Rules.linear_rtol)
         is_newtons = step.fresh and is_accurate and not trial.changes_active_set

@@ -35,7 +35,8 @@ class Detour:
         self.start_norm, self._steps, self._shift = norm, 0, FIRST_SHIFT
         self._routes = [Route.LOCAL_TIME_STEPS] * rules.can_shift_matrix + [Route.UNDAMPED_NEWTON]
         self._routes += [Route.FORWARD, Route.BACKWARD] * (rules.can_shift and not by_ksp)
-        self._is_fast = False
+        # Steps that cost no assembly may wander for longer.
+        self._is_fast, self._patience = False, 1 if rules.assembles else 2
         #: Where the next step starts.
         self.origin = Origin.NEW_ANCHOR
 
@@ -68,7 +69,8 @@ class Detour:
                 return True
         elif is_lower:
             return True
-        if not (trial.accepted or self.shifts_matrix) or self._steps >= self._routes[0].value[0]:
+        most_steps = self._patience * self._routes[0].value[0]
+        if not (trial.accepted or self.shifts_matrix) or self._steps >= most_steps:
             self.turn_back()
         return False
 

@@ -28,6 +28,7 @@ from .gauss_newton import GaussNewton
 from .memory import Memory
 from .overshoot import Overshoot
 from .pace import Pace
+from .probation import PROMISING
 from .rescue import WEAK, Rescue
 from .rules import Rules
 from .staleness import Staleness
@@ -154,7 +155,7 @@ class Policy:
             self._staleness.renew_images(plan.refresh)
         plan = replace(plan, refresh=0, direction=Direction.RECYCLED, patience=Patience.ONE)
         if plan.weighted and self._rules.follows_path:
-            return replace(plan, guess=Guess.TRUSTED, largest_ratio=SAFE_CONTRACTION)
+            return replace(plan, guess=Guess.TRUSTED, largest_ratio=PROMISING)
         return replace(plan, guess=Guess.PROBED if self._rules.recycles else Guess.NONE)
 
     def _renewal(self) -> Plan:

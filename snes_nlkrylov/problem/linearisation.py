@@ -78,6 +78,7 @@ class Linearisation:
 
     def _refill(self, here: Point, matrices: bool) -> bool:
         """True if the Jacobian callback ran."""
+        self._pc.lower_flag()
         called = self._jacobian.move(here, matrices)
         if called:
             self._pc.note_assembly()

@@ -29,7 +29,7 @@ class Preconditioner:
         self.diagonal, self.factors = Diagonal(space), Factors()
         self._left_behind: tuple[object, ...] = ()
         self._built_from: tuple[object, ...] = ()
-        self._built_at_state = -1
+        self._built_at_state, self._is_unused = -1, False
         #: Those of J and of its transpose.
         self._null_space: tuple[PETSc.NullSpace, PETSc.NullSpace] | None = None
 
@@ -46,8 +46,11 @@ class Preconditioner:
 
     def end(self, matrix: PETSc.Mat, keeps: bool) -> None:
         """Take our flag off, so that whoever uses the PC next gets one for the present matrix."""
-        self.pc.setReusePreconditioner(self._flag_of_application)
+        self.lower_flag()
         self._left_behind = self._fingerprint(matrix) if keeps and has_operators(self.pc) else ()
+
+    def lower_flag(self) -> None:
+        self.pc.setReusePreconditioner(self._flag_of_application)
 
     def _fingerprint(self, matrix: PETSc.Mat) -> tuple[object, ...]:
         pc = self.pc
@@ -91,7 +94,7 @@ class Preconditioner:
         """
         pc, space = self.pc, self._space
         self._null_space = jacobian.getNullSpace(), jacobian.getTransposeNullSpace()
-        pc.setReusePreconditioner(self._flag_of_application)
+        self.lower_flag()
         (self._ksp if pc == self._ksp.getPC() else pc).setOperators(operator, matrix)
         if self._linear.pc is PcKind.NONE:
             set_up_pc(pc)
@@ -101,6 +104,8 @@ class Preconditioner:
             not self._flag_of_application
             and space.anywhere(matrix.stateGet() != self._built_at_state)
         )
+        if is_new:
+            self.diagonal.note(source)
         if is_new and self._built_from:
             self.get_over_failure()
         # Such a KSP may rewrite the matrix first, so the set-up is left to it.
@@ -108,11 +113,9 @@ class Preconditioner:
             raise Stop(Ending.PRECONDITIONER_FAILED)
         self._built_from, self._built_at_state = self._structure(source), matrix.stateGet()
         self.version += is_new
-        # A Picard residual refills the matrix, which would set the PC up again at every trial.
-        if not self._linear.changes_the_system:
-            pc.setReusePreconditioner(True)
-        if is_new:
-            self.diagonal.note(source)
+        self._is_unused |= is_new
+        if not self._is_unused:
+            self._hold()
         if is_restructured:
             fill, is_native = factor_size(pc)
             self.factors = Factors(space.maxima(fill)[0], is_native)
@@ -120,8 +123,18 @@ class Preconditioner:
 
     def apply(self, r: PETSc.Vec, z: PETSc.Vec) -> None:
         self.pc.apply(r, z)
+        if self._is_unused:
+            self._hold()
         if self._null_space and self._null_space[0]:
             self._null_space[0].remove(z)
+
+    def _hold(self) -> None:
+        """A Picard residual refills the matrix, which would set the PC up again at every trial.
+
+        This must wait for a first application, which is when block Jacobi factors its blocks.
+        """
+        self._is_unused = False
+        self.pc.setReusePreconditioner(not self._linear.changes_the_system or reuses(self.pc))
 
     def project_on_range(self, f: PETSc.Vec) -> None:
         if self._null_space and self._null_space[1]:
@@ -131,6 +144,7 @@ class Preconditioner:
         """g = M⁻¹f, for a residual that may lie outside the Jacobian's range."""
         if self.goes_through_ksp:
             self._ksp.solve(f, g)
+            self._hold()
         elif self._null_space and self._null_space[1]:
             f.copy(self._space.scratch)
             self.project_on_range(self._space.scratch)

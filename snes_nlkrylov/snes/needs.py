@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 from .._petsc.bounds import has_bounds
 from .._petsc.snes import has_left_npc
+from .._petsc.solvers import factors_in_place
 from ..directions.recycled import SOLVES
 from ..problem.linear import LinearSolver
 from ..records import Method, PcKind, WindowUse
@@ -112,5 +113,7 @@ def _refuse_unsupported(snes: PETSc.SNES, needs: Needs) -> None:
         raise ValueError("the paper preset cannot keep to variable bounds; use the default one")
     if needs.bounded and has_left_npc(snes):
         raise ValueError("variable bounds do not work with a left nonlinear preconditioner")
+    if needs.bounded and factors_in_place(snes.getKSP().getPC()):
+        raise ValueError("variable bounds do not work with -pc_factor_in_place")
     if needs.settings.scale is not None and not needs.adapts:
         raise ValueError("the paper preset takes no -snes_nlkrylov_scale; use the default one")

@@ -289,3 +289,33 @@ def test_vi_monitor(capfd):
     norms = re.findall(r"SNES VI Function norm ([-+.\de]+)", printed(capfd))
     history = program.snes.getConvergenceHistory()[0]
     assert list(map(float, norms)) == pytest.approx(list(history), rel=1e-4)
+
+
+def loosely_bounded(model, text):
+    program = Program(model, text)
+    program.snes.setVariableBounds(program.vector(-100), program.vector(100))
+    return program
+
+
+@pytest.mark.parametrize("pc", [LU, GAMG])
+@pytest.mark.parametrize("has_own_operator", [False, True])
+def test_the_ksp_answers_for_the_root_after_each_bounded_solve(pc, has_own_operator):
+    model = Reaction(8)
+    program = loosely_bounded(model, f"{pc} -ksp_type gmres -ksp_rtol 1e-9")
+    if has_own_operator:
+        operator = program.matrix.duplicate(copy=True)
+        program.snes.setJacobian(program.assemble, operator, program.matrix)
+        program.after_assembly = lambda: program.matrix.copy(operator)
+    for _ in range(3):
+        model.root = 1.02 * model.root
+        program.solve().assert_solved(1e-6)
+        answer = program.vector(0)
+        program.ksp.solve(program.vector(1), answer)
+        np.testing.assert_allclose(model.jacobian(program.x) @ whole(answer), 1, atol=1e-5)
+
+
+def test_factoring_in_place_is_refused():
+    program = loosely_bounded(Reaction(4), "-pc_type lu -pc_factor_in_place")
+    with pytest.raises((ValueError, PETSc.Error)) as caught:
+        program.solve()
+    assert "-pc_factor_in_place" in str(caught.value.__cause__ or caught.value)

@@ -78,7 +78,8 @@ for count in range(int(sys.argv[2])):
     x.array[:] = np.linspace(2.1, 2.2, x.getLocalSize())
     snes.solve(None, x)
     assert snes.getConvergedReason() > 0
-    if count in (0, 400):
+    # The allocators' pools take some 500 solves to fill.
+    if count in (0, 1000):
         warm = resident()
 PETSc.Sys.Print("growth", PETSc.COMM_WORLD.tompi4py().allreduce(resident() - warm))
 PETSc.Log.view()
@@ -95,7 +96,7 @@ def object_counts(log):
 def test_memory_and_objects_stay_flat_over_2000_solves(solver, tmp_path):
     few, many = (
         script(2, tmp_path, MANY_SOLVES, solver, f"{count} -log_view :/dev/null")
-        for count in (5, 2000)
+        for count in (5, 3000)
     )
     alive = [{k: a - b for k, (a, b) in object_counts(log).items()} for log in (few, many)]
     assert alive[0]["Vector"] > 0

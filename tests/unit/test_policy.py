@@ -185,6 +185,47 @@ def test_inherited_steps_that_lead_nowhere_are_undone():
     assert (plan.origin, plan.rebuild, solve.norm) == (Origin.ANCHOR, Rebuild.MATRICES, 1.0)
 
 
+@pytest.mark.parametrize(("model_error", "returns"), [(0.1, False), (2.0, True)])
+def test_a_new_jacobian_judges_where_inherited_steps_have_led(model_error, returns):
+    solve = second_solve(**GOES_ON)
+    solve.accept(0.1, step(fresh=False))
+    solve.reject(step(fresh=False))
+    plan = solve.accept(0.5, model_error=model_error)
+    assert (plan.origin, plan.rebuild) == (Origin.HERE, Rebuild.MATRICES)
+    assert (solve.plan().origin is Origin.ANCHOR) == returns
+
+
+@pytest.mark.parametrize("pc_was_of_use", [True, False])
+def test_a_root_from_inherited_factors_alone_is_audited_once(pc_was_of_use):
+    solve = second_solve(assembles_at_root=True, **GOES_ON)
+    solve.accept(1e-12, step(fresh=False))
+    assert solve.policy.wants_audit
+    solve.policy.observe_audit(pc_was_of_use)
+    assert solve.is_complete == pc_was_of_use and not solve.policy.wants_audit
+    assert pc_was_of_use or solve.plan().set_up_cause == "the matrix changed"
+
+
+def test_a_step_that_ends_at_a_kink_is_followed_by_one_judged_by_the_residual():
+    solve = Driver(**LU)
+    assert solve.accept(0.99, length=0.01, model_error=1e-15).weighted
+    assert not solve.plan().weighted
+
+
+def test_steps_that_only_halve_the_error_are_followed_by_a_longer_one():
+    solve = Driver()
+    lengths = [solve.accept(0.25, step(eta=1e-3, norm=0.5**i)).overshoot for i in range(3)]
+    assert lengths[:2] == [1, 1] and 1 < lengths[2] < 2
+
+
+def test_secant_steps_without_a_pc_last_while_they_contract():
+    solve = Driver()
+    solve.accept(0.05, step(inner_steps=1, inverse=1.0))
+    directions = [
+        solve.accept(ratio, step(fresh=False)).direction for ratio in (0.1, 0.9, 0.9, 0.5)
+    ]
+    assert directions == [Direction.SECANT] * 3 + [Direction.SUBROUTINE]
+
+
 @pytest.mark.parametrize(
     ("fields", "guess"),
     [(GOES_ON, Guess.TRUSTED), ({"recycles": True}, Guess.PROBED), ({}, Guess.NONE)],

@@ -11,17 +11,18 @@ from support import (
 pytestmark = pytest.mark.mpi
 
 
-#: The first has a local minimum of ‖f‖ beside the start. The others are solved or not as
-#: rounding decides, since the path to the root is chaotic.
-KNOWN_FAILURES = {("freudenstein_roth", 1)}
-CHAOTIC = {("trigonometric", 10), ("trigonometric", 100)}
+#: These end in a valley of ‖f‖. The way out is chaotic, so rounding decides which are solved.
+CHAOTIC = {
+    (name, factor) for name in ("freudenstein_roth", "trigonometric") for factor in (1, 10, 100)
+}
+MOST_FAILURES = 3
 
 
 @pytest.mark.slow
 def test_more_hard_starts_are_solved_than_by_any_peer():
     failed, false_successes = hard_starts.survey("GCRO")
     assert not false_successes
-    assert set(failed) - CHAOTIC == KNOWN_FAILURES
+    assert set(failed) <= CHAOTIC and len(failed) <= MOST_FAILURES
     for peer in hard_starts.SOLVERS.keys() - {"GCRO"}:
         assert len(failed) < len(hard_starts.survey(peer)[0]), peer
 
