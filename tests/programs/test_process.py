@@ -128,8 +128,8 @@ def test_reductions_per_inner_step(text, limit):
 @pytest.mark.parametrize("text", ["-snes_nlkrylov_recycle", "-jacobian assembled"])
 def test_vectors_are_few_and_made_before_the_loop(text):
     m, k = 12, 6
-    text += f" -snes_nlkrylov_m {m} -snes_nlkrylov_k {k} -snes_max_it"
-    early, late = (solve_log(f"{text} {steps}")[0] for steps in (1, 2))
+    text += f" -snes_nlkrylov_m {m} -snes_nlkrylov_k {k} -snes_max_funcs"
+    early, late = (solve_log(f"{text} {calls}")[0] for calls in (6, 11))
     assert int(re.search(r"work vectors: (\d+)", late)[1]) <= 2 * (m + k) + 15
     assert object_counts(early)["Vector"][0] == object_counts(late)["Vector"][0]
 
@@ -137,5 +137,5 @@ def test_vectors_are_few_and_made_before_the_loop(text):
 @pytest.mark.parametrize("text", ["", "-jacobian assembled"])
 def test_reductions_of_a_whole_default_solve(text):
     """With the start of each inner solve, and for Lanczos and conjugate gradients too."""
-    _, reductions, steps = solve_log(f"{text} -snes_max_it {2 if text else 6}")
+    _, reductions, steps = solve_log(f"{text} -snes_max_funcs 11" if text else "-snes_max_it 6")
     assert reductions / steps <= (1.5 if text else 2.5)
