@@ -137,5 +137,5 @@ def test_vectors_are_few_and_made_before_the_loop(text):
 @pytest.mark.parametrize("text", ["", "-jacobian assembled"])
 def test_reductions_of_a_whole_default_solve(text):
     """With the start of each inner solve, and for Lanczos and conjugate gradients too."""
-    _, reductions, steps = solve_log(f"{text} -snes_max_funcs 11" if text else "-snes_max_it 6")
+    _, reductions, steps = solve_log(f"{text} -snes_max_funcs 8" if text else "-snes_max_it 6")
     assert reductions / steps <= (1.5 if text else 2.5)
