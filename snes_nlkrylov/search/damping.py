@@ -7,6 +7,9 @@ import math
 from ..records import Patience, Plan, Point, Step, Trial
 from .line import FAILURE, LineSearch, decreases_enough, rejected
 
+#: A step that leaves so much of g, reversed, went too far, as steps on a Picard matrix do.
+REFLECTED = 0.5
+
 
 class Halving(LineSearch):
     """The paper's search: a descent check, halving, and a first length that it remembers."""
@@ -51,6 +54,10 @@ class Interpolation(LineSearch):
             if not (falls and is_better and decreases_enough(trial.ratio, length, slope)):
                 too_long = length
                 length = fallback.length or length * self._shortening(here, trial, slope)
+                continue
+            is_reflected = self._problem.jacobian.assembles and self._overlap < -REFLECTED
+            if is_reflected and step.fresh and attempt == 0 and trials > 2:
+                fallback, length = trial, 1 / (1 - self._overlap)
                 continue
             # A trial costs far less than the Jacobian after it, so a timid one is worth bettering.
             longer = math.sqrt(length * too_long)

@@ -1,4 +1,4 @@
-"""Equations that change between solves, or at a kink, where old factors mislead."""
+"""Matrices that mislead: after a change of the equations, at a kink, or under Picard steps."""
 
 import numpy as np
 import pytest
@@ -95,3 +95,14 @@ def test_a_strict_ksp_raises_on_a_failed_factorisation():
     )
     with pytest.raises(PETSc.Error):
         Program(model, f"{LU} -ksp_error_if_not_converged").solve()
+
+
+@pytest.mark.parametrize("pc", [LU, ILU, SMALL_GAMG])
+def test_a_matrix_that_is_half_the_jacobian_costs_few_iterations(pc):
+    """Full steps on it overshoot, and gain 5% each."""
+    model = Reaction(8, rate=1.0)
+    exact = model.jacobian
+    model.jacobian = lambda u: exact(u) / 1.95
+    program = Program(model, pc).solve()
+    program.assert_solved(1e-6)
+    assert program.iterations <= 20
