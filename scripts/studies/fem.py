@@ -57,7 +57,7 @@ def tuned_peers(workload):
     peers |= {f"PC lagged by {n}": f"{lag('preconditioner', n)} {forcing}" for n in (20, 5)}
     peers |= {"forcing": f"{NEWTON} {forcing}", "Broyden": broyden}
     peers |= {"Broyden, full steps": f"{broyden} -snes_linesearch_type none"}
-    # A run is cut off only between solves, so a hopeless linear solve must end by itself.
+    # A run is cut off only between iterations, so a hopeless linear solve must end by itself.
     return {name: f"{text} -snes_max_it 200 -ksp_max_it 300" for name, text in peers.items()}
 
 
