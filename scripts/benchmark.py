@@ -136,7 +136,7 @@ def _bars(axes, heading, series):
     axes.axvline(1, color="black", linewidth=1)
     yardstick = "peer" if len(series) > 1 else label
     axes.set(title=heading, xlabel=f"default GCRO / {yardstick} (lower is better)")
-    axes.set_xlim(0, 1.15 * longest)
+    axes.set_xlim(0, (1.15 if len(series) == 1 else 1.5) * longest)  # room for labels and a legend
     axes.invert_yaxis()
     if len(series) > 1:
         axes.legend(fontsize=8)
