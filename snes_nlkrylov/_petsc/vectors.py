@@ -62,12 +62,12 @@ def is_ghosted(vec: PETSc.Vec) -> bool:
     return ghosted
 
 
-def copy_layout(source: PETSc.Vec, target: PETSc.Vec) -> None:
+def copy_layout(source: PETSc.Vec, targets: Sequence[PETSc.Vec]) -> None:
     """Hand on the DM and the local numbering, as VecDuplicate would."""
-    if dm := get("VecGetDM", c_void_p, source):
-        call("VecSetDM", target, c_void_p(dm))
-    if mapping := get("VecGetLocalToGlobalMapping", c_void_p, source):
-        call("VecSetLocalToGlobalMapping", target, c_void_p(mapping))
+    for part in "DM", "LocalToGlobalMapping":
+        if handle := get(f"VecGet{part}", c_void_p, source):
+            for target in targets:
+                call(f"VecSet{part}", target, c_void_p(handle))
 
 
 def writable(array: Array) -> Array:

@@ -37,8 +37,7 @@ class ContiguousSpace(Space):
         rows = np.empty((count, self._local_size), _Scalar)
         layout = like.getSizes(), like.getBlockSize(), like.comm
         vecs = [PETSc.Vec().createWithArray(row, *layout) for row in rows]
-        for vec in vecs:
-            copy_layout(like, vec)
+        copy_layout(like, vecs)
         self.vectors += vecs
         return Block(vecs, rows)
 
