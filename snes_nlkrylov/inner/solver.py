@@ -75,5 +75,7 @@ class InnerSolver:
         self.ksp.reset()
 
     def destroy(self) -> None:
+        # A traceback may keep it until PETSc's exit, where 3.18 crashes on the type "python".
+        self.ksp.setType(PETSc.KSP.Type.PREONLY)
         self.ksp.destroy()
         self._no_pc.destroy()

@@ -30,6 +30,30 @@ def test_script_that_never_destroys_exits_with_0(ranks, tmp_path):
     assert "reasons True True" in script(ranks, tmp_path, NEVER_DESTROYS)
 
 
+RAISES_IN_AN_INNER_SOLVE = """
+from problems.bratu import Bratu
+from snes_nlkrylov import GCRO
+
+class Faulty(Bratu):
+    def residual(self, x, f):
+        if self.evaluations == 3:
+            raise KeyError("in a product")
+        super().residual(x, f)
+
+problem = Faulty(16)
+snes = problem.create_snes()
+snes.setType("python")
+snes.setPythonContext(GCRO())
+snes.solve(None, problem.start())
+"""
+
+
+def test_uncaught_exception_ends_a_script_without_a_crash(tmp_path):
+    output = script(1, tmp_path, RAISES_IN_AN_INNER_SOLVE, status=1)
+    assert "KeyError: 'in a product'" in output
+    assert "SEGV" not in output
+
+
 ONE_RANK_RAISES = """
 import sys
 from problems.bratu import Bratu
