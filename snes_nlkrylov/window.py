@@ -67,8 +67,6 @@ class Window:
         #: The step so far, and the residual that the linear model expects after it.
         self._step, self.residual = space.vector(), space.vector()
         self.residual_norm, self._fresh = 0.0, False
-        #: What the last minimisation left of that residual.
-        self.last_reduction = 1.0
         self._appended: Pair | None = None
 
     @property
@@ -134,7 +132,7 @@ class Window:
         is_single = self._fresh and pair is not None and pair.inner_steps == 1 and not model.has_pc
         inverse = space.dots((step, here.g))[0].item() / here.merit**2 if is_single else 0.0
         model.to_change_of_x(step)
-        self.last_reduction, self.residual_norm = left / (self.residual_norm or 1), left
+        self.residual_norm = left
         eta, steps = self.residual_norm / (here.merit or 1), pair.inner_steps if pair else 0
         return Step(
             step, self.residual, steps, eta, gain, norm, x_norm, self._fresh, model.factors, inverse

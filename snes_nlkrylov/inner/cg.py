@@ -3,6 +3,10 @@
 The operator is J - V·E⁻¹·Vᴴ with E = PᴴV, which unlike (I - VVᴴ)J stays symmetric under a
 preconditioner. The recurrence is Chronopoulos and Gear's, with one reduction a step. It is bound
 by memory traffic, so p is never formed: x is combined from the preconditioned residuals at the end.
+
+On a fine mesh CG's own residual rises for many steps, and the outer loop, which minimises ‖f‖,
+would make little of it. So the result is the mean of the iterates with weights 1/(rⱼ, M⁻¹rⱼ),
+which is the iterate of MINRES.
 """
 
 from __future__ import annotations
@@ -42,7 +46,7 @@ class ConjugateGradients:
         multiply, precondition, V, b, x, image, is_done = system
         space, w = self._space, self._space.scratch
         assert precondition
-        r, s = self._Q.vecs[:2]
+        r, s, mean_r = self._Q.vecs[:3]
         inverse = self._coarse_inverse(V)
         sound = inverse is not None
         if inverse is None:
@@ -53,6 +57,7 @@ class ConjugateGradients:
         s.zeroEntries()
         # Jp = scale·s + V·(...). Keeping the factor `scale` out of s saves a pass over it.
         alphas, betas, coarse = [], [], []
+        shares: list[float] = []
         alpha, gamma, scale = 0.0, 0.0, 1.0
         for step, z in enumerate(self._Z.vecs[:limit]):
             precondition(r, z)
@@ -74,6 +79,8 @@ class ConjugateGradients:
                 break
             alpha, gamma, scale = new_alpha, new_gamma, scale * (beta or 1)
             space.add(s, (V, c / -scale), (w, 1 / scale))
+            shares.append(shares[-1] / (shares[-1] + beta) if step else 1.0)
+            mean_r.axpby(shares[-1], 1 - shares[-1], r)
             r.axpy(-alpha * scale, s)
             alphas.append(alpha)
             betas.append(beta)
@@ -81,16 +88,24 @@ class ConjugateGradients:
             # The norm is one step behind, so that it needs no reduction of its own.
             if is_done(step + 1, math.sqrt(square)):
                 break
-        # x = Z·weights and Jx = r₀ - r + V·Σ weightⱼ·cⱼ.
-        weights = _unroll(alphas, betas)
+        # The last iterate's weight would cost another M⁻¹r, so it gets the share of the one before.
+        shares.append(shares[-1] if shares else 1.0)
+        mean_r.axpby(shares[-1], 1 - shares[-1], r)
+        # x = Z·weights and Jx = r₀ - mean r + V·Σ weightⱼ·cⱼ.
+        weights = _unroll(alphas, betas, shares)
         space.combine(x, (self._Z[: len(weights)], weights))
-        space.add(image, (V, weights @ np.reshape(coarse, (len(weights), len(V)))), (r, -1))
+        correction = weights @ np.reshape(coarse, (len(weights), len(V)))
+        space.add(image, (V, correction), (mean_r, -1))
         return step + 1, sound
 
 
-def _unroll(alphas: list[float], betas: list[float]) -> Array:
-    """The coefficients of the zⱼ in Σ αⱼpⱼ, where pⱼ = zⱼ + βⱼpⱼ₋₁."""
-    weights = np.array(alphas, PETSc.ScalarType)
+def _unroll(alphas: list[float], betas: list[float], shares: list[float]) -> Array:
+    """The coefficients of the zⱼ in the mean, which each iterate xⱼ joined with its share.
+
+    Here xⱼ₊₁ = xⱼ + αⱼpⱼ and pⱼ = zⱼ + βⱼpⱼ₋₁.
+    """
+    without_p = np.cumprod(1 - np.array(shares[:0:-1]))[::-1]
+    weights = np.array(alphas * (1 - without_p), PETSc.ScalarType)
     for j in reversed(range(1, len(alphas))):
         weights[j - 1] += betas[j] * weights[j]
     return weights

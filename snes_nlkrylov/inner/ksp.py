@@ -43,7 +43,6 @@ class InnerKrylov:
     def prepare(self, model: Model, task: Task, budget: int, watcher: PETSc.KSP | None) -> None:
         """`budget` is the most products that the limit on evaluations allows."""
         self._model, self._task, self._budget, self._watcher = model, task, budget, watcher
-        self.symmetry.confirm(self._window.last_reduction)
 
     def release(self) -> None:
         """Let go of the solve. Through the model, we would keep our own SNES alive."""

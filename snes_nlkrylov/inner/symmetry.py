@@ -78,10 +78,5 @@ class Symmetry:
             np.linalg.norm(X - X.conj().T) <= NEGLIGIBLE * np.linalg.norm(X) for X in projections
         )
 
-    def confirm(self, reduction: float) -> None:
-        """Take the last step's reduction of the 2-norm, which CG does not minimise."""
-        if self.uses_cg and reduction > 0.99:
-            self.give_up_cg()
-
     def give_up_cg(self) -> None:
         self._may_use_cg = False

@@ -140,6 +140,24 @@ def test_short_recurrence_gives_the_iterates_of_full_orthogonalisation():
     np.testing.assert_allclose(a.norms[:8], b.norms[:8], rtol=1e-6)
 
 
+@pytest.mark.parametrize("method", ["GMRESR", "GCRO"])
+def test_short_recurrence_lasts_on_a_fine_mesh_and_keeps_up_with_minres(method, storage):
+    """Here the residual of conjugate gradients rises above its start, and stays there for long."""
+    n = 300
+    A = 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)
+    b = 1 + np.random.default_rng(0).normal(size=n)
+    text = "-pc_type jacobi -snes_rtol 1e-8 -snes_stol 0"
+    records = []
+    solver = getattr(snes_nlkrylov, method)(monitor=records.append)
+    result = solve(linear(A, b), text, solver, "assembled")
+    exact = np.linalg.solve(A, b)
+    assert_root(result, exact, 1e-7 * exact.max())
+    assert all("short recurrence" in record.notes for record in records)
+    assert max(record.mu for record in records) < 1e-6
+    minres = solve(linear(A, b), f"{text} -ksp_type minres -ksp_rtol 1e-8", "newtonls", "assembled")
+    assert solver.statistics.inner_steps <= 2 * minres.snes.getLinearSolveIterations()
+
+
 def test_nonsymmetric_preconditioner_gets_full_orthogonalisation():
     short, _ = notes_of(Bratu(48), "-pc_type sor -pc_sor_local_forward", "assembled")
     assert not any(short)
