@@ -206,6 +206,8 @@ class Plan:
     #: Whether a step that lowers the merit may raise ‖f‖, and up to where.
     may_climb: bool = False
     ceiling: float = math.inf
+    #: Whether a step that goes astray is rejected, as a more accurate solve is on offer.
+    doubts_step: bool = False
     #: A trial with a smaller ‖f‖ ends the solve, and need not be weighed.
     unweighted_below: float = 0.0
     #: If below 1, only the whole step is tried, and it must reduce the merit so far.

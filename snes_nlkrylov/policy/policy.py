@@ -197,7 +197,11 @@ class Policy:
             if self._pace.expects_small_step and task.rtol:
                 task = replace(task, rtol=min(task.rtol, 0.5 * self._pace.missing_certainty))
             plan = replace(
-                plan, direction=Direction.SUBROUTINE, task=task, stretch=self._effort.stretch
+                plan,
+                direction=Direction.SUBROUTINE,
+                task=task,
+                stretch=self._effort.stretch,
+                doubts_step=rescue.doubts_loose_steps,
             )
         if rescue.detour:
             return rescue.detour.steer(plan)

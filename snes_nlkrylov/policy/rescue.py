@@ -54,6 +54,16 @@ class Rescue:
             return self.detour.shifts_matrix and not self.by_ksp
         return self._rules.weighs and not (self.unweighted or self.by_ksp)
 
+    @property
+    def doubts_loose_steps(self) -> bool:
+        """Whether a poor step that raises ‖f‖ is solved for again, accurately, before it is taken.
+
+        Multigrid can be far from J⁻¹ on a few modes. A small ‖M⁻¹(f - Jd)‖ then leaves d many times
+        longer than Newton's step, and only Newton's steps are worth following uphill.
+        """
+        can_do_better = self._has_reserve and not self.utmost
+        return can_do_better and self.is_weighted and self._rules.pc is PcKind.DEAR
+
     def next_origin(self) -> Origin:
         if self.detour:
             return self.detour.origin
@@ -103,6 +113,8 @@ class Rescue:
             self._progress.record(norm, step, trial)
         elif self.climb.is_lost:
             self.give_up_climb()
+        else:
+            self.utmost = was_utmost and trial.backtracked
 
     def give_up_climb(self) -> None:
         self.climb, self._probation, self._returns, self.unweighted = None, None, True, True
@@ -117,7 +129,7 @@ class Rescue:
         self._probation = None
         if not step.fresh or self._returns:
             return False
-        if self.climb:
+        if self.climb and not self.doubts_loose_steps:
             self.give_up_climb()
             return False
         is_exact = self.by_ksp or (weighted and self._rules.takes_secant_steps and step.usable)

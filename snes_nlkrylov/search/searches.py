@@ -29,8 +29,19 @@ from .subspace import TrustRegion, Undamped
 
 #: A longer step must leave less than the plain one would.
 OVERSHOOT_GAIN = 0.2
+#: A step is poor if it was damped, or has left more of the merit than this.
+POOR = 0.5
+#: A PC near J⁻¹ gives a g about as long as the step, and a weak one less. Above this it overshoots.
+AMPLIFIED = 1.25
 
 _EVENT = PETSc.Log.Event("NLKrylovSearch")
+
+
+def _is_astray(here: Point, step: Step, trial: Trial) -> bool:
+    """Whether a poor step raises ‖f‖, under a PC that blows some modes up."""
+    is_uphill = trial.point is not None and trial.point.level >= here.level
+    is_poor = trial.backtracked or trial.ratio > POOR
+    return is_uphill and is_poor and here.merit > AMPLIFIED * step.norm
 
 
 class Searches:
@@ -88,7 +99,8 @@ class Searches:
             if trial.ratio <= OVERSHOOT_GAIN:
                 return trial
         search = self._trust_region if plan.search is Search.TRUST_REGION else self._line
-        return search(here, step, plan, (Patience.MANY if step.fresh else Patience.FEW).value)
+        trial = search(here, step, plan, (Patience.MANY if step.fresh else Patience.FEW).value)
+        return rejected(trial) if plan.doubts_step and _is_astray(here, step, trial) else trial
 
     def _demand(self, here: Point, step: Step, plan: Plan, patience: Patience) -> Trial:
         trial = self._line(here, step, plan, patience.value)

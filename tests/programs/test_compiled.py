@@ -45,6 +45,20 @@ def test_tutorial(client, text, tutorial, tmp_path):
     assert_same_root(tutorial(client[0]), f"{client[1]} {text}", tmp_path)
 
 
+@pytest.mark.parametrize(
+    "text",
+    ["-da_refine 5", "-da_refine 4 -grashof 1e4", "-da_refine 4 -grashof 1e4 -pc_mg_levels 2"],
+)
+def test_cavity_under_multigrid_that_is_far_from_the_inverse(text, tutorial):
+    """Loose solves give steps many times longer than Newton's here."""
+    text = f"{EX19[1]} {text} -pc_type mg -log_view -snes_error_if_not_converged"
+    newton, ours = (
+        int(re.search(r"SNESJacobianEval +(\d+)", launch(1, tutorial(EX19[0]), text, solver))[1])
+        for solver in ("", OURS)
+    )
+    assert ours <= 3 * newton
+
+
 def test_tutorial_with_fas_smoother(tutorial, tmp_path):
     fas = f"-python -snes_type fas {flags('GCR', 'fas_levels_')} -fas_levels_snes_max_it 2"
     assert_same_root(tutorial(EX5[0]), f"{EX5[1]} -da_refine 2", tmp_path, fas)

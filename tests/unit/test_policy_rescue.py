@@ -3,7 +3,7 @@
 from itertools import groupby
 
 import pytest
-from policy_support import ILU, LU, Driver, accepted, rejected, rules, step
+from policy_support import AMG, ILU, LU, Driver, accepted, rejected, rules, step
 
 from snes_nlkrylov.policy import climb, detour
 from snes_nlkrylov.policy.progress import CREEPING, STAGNANT, TINY, Progress
@@ -123,6 +123,17 @@ def test_a_climb_is_reported_once_it_is_below_its_start_or_its_merit_has_fallen(
     assert solve.policy.is_away and not solve.is_complete
     solve.accept(ratio, step(eta=1e-9), norm=norm)
     assert solve.is_complete and not solve.policy.is_away
+
+
+def test_under_multigrid_a_loose_step_that_fails_on_a_climb_is_solved_for_again():
+    solve = Driver(**AMG)
+    solve.accept(0.4, norm=10.0)
+    assert solve.reject().doubts_step
+    accurate = solve.accept(0.9, norm=10.0, length=0.1)
+    while_damped = solve.accept(0.4, norm=10.0)
+    assert remedy(accurate) == remedy(while_damped) == "utmost, weighted"
+    assert accurate.origin is Origin.HERE and not accurate.doubts_step
+    assert remedy(solve.plan()) == "usual, weighted"
 
 
 def test_damped_steps_do_not_add_up_to_an_arrival():

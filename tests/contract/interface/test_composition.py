@@ -35,6 +35,8 @@ COMPOSITIONS = {
 
 @pytest.mark.parametrize("name", COMPOSITIONS)
 def test_composition(name, root):
+    if name == "left npc" and PETSc.Sys.getVersion() >= (3, 26):
+        pytest.skip("newtonls as a left preconditioner fails there under any outer solver")
     problem = bratu()
     snes = keep(problem.create_snes("assembled"))
     with options(f"{COMPOSITIONS[name]} -snes_rtol 1e-10"):
