@@ -7,7 +7,8 @@ from .reuse import Reuse
 
 #: The window costs a product a direction to refresh. That pays once two solves in a row have taken
 #: so many inner steps a direction, and stops paying with a solve that takes fewer than so many.
-LONG_SOLVE, SHORT_SOLVE = 7, 2
+#: The second is small, as it is the window that makes those solves short.
+LONG_SOLVE, SHORT_SOLVE = 7, 0.25
 
 
 class Memory:
