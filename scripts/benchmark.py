@@ -10,7 +10,6 @@ import math
 import platform
 import statistics
 import sys
-import traceback
 
 from matplotlib.figure import Figure
 from mpi4py import MPI  # before PETSc, whose wheels find the MPI library only once it is loaded
@@ -170,16 +169,7 @@ def _record(folder, part, result, quick):
     print(_section(results, title), flush=True)
 
 
-def _abort_all_ranks(*exception):
-    """The other ranks would wait for this one for ever."""
-    traceback.print_exception(*exception)
-    sys.stderr.flush()
-    WORLD.Abort(1)
-
-
 def main():
-    if WORLD.size > 1:
-        sys.excepthook = _abort_all_ranks
     arguments = command_line(__doc__, PARTS)
     _load(arguments.output / "benchmark.json")  # to object before the measuring, not after
     for part in _available(arguments.parts):

@@ -4,6 +4,7 @@ Importing this package starts PETSc with the command line, unless it has been st
 """
 
 import sys
+import time
 
 import petsc4py
 from mpi4py import MPI
@@ -21,6 +22,7 @@ def _abort_all_ranks(*exception):
     sys.__excepthook__(*exception)
     sys.stderr.flush()
     if MPI.COMM_WORLD.size > 1:
+        time.sleep(1)  # MPICH's launcher drops what it has not yet forwarded
         MPI.COMM_WORLD.Abort(1)
 
 
