@@ -55,6 +55,9 @@ class Scratch:
         finally:
             allocator.value = original
         self._size = sizes.get(self.obj.handle, 0)
+        # Python's collector may follow the pointer to the attributes at any time. Once that is
+        # filled, no search for an empty field puts a mark in it.
+        self.obj.setAttr("scratch", True)
 
     def _slots(self, kind: Any) -> Iterator[tuple[int, Any]]:
         width = ctypes.sizeof(kind)

@@ -74,6 +74,27 @@ def test_exception_on_one_rank_aborts_all(call, tmp_path):
     assert "KeyError: 'on one rank only'" in script(2, tmp_path, ONE_RANK_RAISES, call, status=None)
 
 
+COLLECTS_AT_EVERY_CALL = """
+import gc, sys
+from problems.bratu import Bratu
+from snes_nlkrylov import GCRO
+
+problem = Bratu(6)
+snes, x = problem.create_snes(), problem.start()
+gc.freeze()  # so that a collection is quick
+sys.setprofile(lambda frame, event, argument: event == "call" and gc.collect())
+snes.setType("python")
+snes.setPythonContext(GCRO())
+snes.solve(None, x)
+sys.setprofile(None)
+print("converged", snes.getConvergedReason() > 0)
+"""
+
+
+def test_first_solve_survives_a_garbage_collection_at_any_call(tmp_path):
+    assert "converged True" in script(1, tmp_path, COLLECTS_AT_EVERY_CALL)
+
+
 MANY_SOLVES = """
 import gc, sys
 import numpy as np
