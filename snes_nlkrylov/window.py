@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from ._petsc.calls import EPSILON, Array
 from .problem.model import Model
-from .records import PLAIN_FRAME, Direction, Ending, Origin, Pair, Plan, Point, Step, Stop
+from .records import PLAIN_FRAME, Ending, Pair, Point, Step, Stop
 from .vectors.gram_schmidt import split
 from .vectors.space import Block, Space
 
@@ -48,26 +48,27 @@ class Window:
     """
 
     def __init__(
-        self, space: Space, k: int, restart_tol: float, selective: bool, short_k: int
+        self, space: Space, P: Block, V: Block, restart_tol: float, selective: bool, short_k: int
     ) -> None:
         """`short_k` takes the place of k for pairs from a short recurrence."""
+        k = len(P)
         self._room, self._short_room = k, min(short_k, k)
         self._space, self._restart_tol, self._selective = space, restart_tol, selective
         self._PP, self._PV = _Products(k), _Products(k)
-        self._directions, self._images = space.block(k), space.block(k)
+        self._directions, self._images = P, V
         self._births = np.zeros(k, int)
         self._growth = np.zeros(k)  # the paper's w
         self._clock = 0
         self.capacity, self._frame = k, PLAIN_FRAME
         self.size = 0
-        #: Since `begin`: how often it was emptied. Since `revise`: what became of it, in words.
+        #: How often it was emptied, and what became of it, in words, since the monitor looked.
         self.restarts, self.last_change = 0, ""
         #: Vectors in which a direction may build its pair. `append` spoils them.
         self.inbox = Pair(space.vector(), space.vector(), 0)
         #: The step so far, and the residual that the linear model expects after it.
-        self._step, self.residual = space.vector(), space.vector()
+        self.step, self.residual = space.vector(), space.vector()
         self.residual_norm, self._fresh = 0.0, False
-        self._appended: Pair | None = None
+        self._inner_steps = 0
 
     @property
     def P(self) -> Block:
@@ -81,72 +82,54 @@ class Window:
         """The slots in use, oldest first."""
         return np.argsort(self._births[: self.size]).tolist()
 
-    def begin(self, keep: bool) -> None:
-        """Start a solve, with the directions of the last one or without."""
-        self.size, self.restarts = self.size if keep else 0, 0
+    def begin_step(self, model: Model, here: Point) -> None:
+        """Start a step from `here`. Images from another frame are of no use."""
+        if here.frame != self._frame:
+            self.restart("new frame")
+        self.begin_solve(here.g, here.merit)
+        self._frame, self._fresh = here.frame, model.jacobian.exact_at is here and not self.size
 
-    def revise(self, model: Model, here: Point, plan: Plan) -> None:
-        """Drop or renew what the plan distrusts, and start a step from `here`."""
-        self.last_change = ""
-        if plan.restart:
-            self._restart(plan.restart)
-        elif plan.refresh:
-            self._refresh(model, self.slots_by_age()[-plan.refresh :])
-        elif here.frame != self._frame and plan.direction is not Direction.RECYCLED:
-            self._restart("new frame")
-        if plan.direction is not Direction.RECYCLED:
-            self._frame = here.frame
-        if plan.origin is Origin.LINEAR_RUN:
-            self._fresh = False
-        else:
-            here.g.copy(self.residual)
-            self._step.zeroEntries()
-            self.residual_norm = here.merit
-            self._fresh = model.jacobian.is_exact_at(here) and not self.size
+    def begin_solve(self, g: PETSc.Vec, norm: float) -> None:
+        g.copy(self.residual)
+        self.step.zeroEntries()
+        self.residual_norm = norm
 
-    def append(self, pair: Pair | None) -> None:
+    def append(self, pair: Pair) -> None:
         """Orthogonalise (p̂, v̂) against the window, and add it."""
-        self._appended = pair
-        self._room = self._short_room if pair and pair.is_short else self.capacity
-        if pair and not pair.is_whole:
-            self._insert(pair, restart_if_dependent=True)
+        self._inner_steps = pair.inner_steps
+        self._room = self._short_room if pair.is_short else self.capacity
+        self._insert(pair, restart_if_dependent=True)
 
-    def minimise(self, model: Model, here: Point, plan: Plan) -> Step:
-        """With y = Vᴴg, the step Py. It leaves g - Vy, which a secant step then takes as well."""
-        space, step, pair = self._space, self._step, self._appended
+    def minimise(self, here: Point, mixing: complex = 0.0) -> Step:
+        """With y = Vᴴr, add Py to the step, and `mixing` times what that leaves of r.
+
+        The step is a direction of the model.
+        """
+        space, step, residual = self._space, self.step, self.residual
         with _EVENT:
-            if pair and pair.is_whole:
-                pair.direction.copy(step)
-                self.residual.axpy(-1.0, pair.image)
-                gain, self._fresh = 1.0, self._fresh and plan.direction is not Direction.RECYCLED
-            else:
-                (y,) = space.dots((self.residual, self.V))
-                space.add(step, (self.P, y))
-                space.add(self.residual, (self.V, -y))
-                gain = math.sqrt(np.vdot(y, y).real) / (self.residual_norm or 1)
-            if plan.direction is Direction.SECANT:
-                step.axpy(plan.mixing, self.residual)
-                self.residual.zeroEntries()
-                gain, self._fresh = 1.0, self._fresh and here.is_weighted and not pair
-        left, norm, x_norm = space.norms(self.residual, step, model.without_units(here.x))
-        is_single = self._fresh and pair is not None and pair.inner_steps == 1 and not model.has_pc
-        inverse = space.dots((step, here.g))[0].item() / here.merit**2 if is_single else 0.0
-        model.to_change_of_x(step)
-        self.residual_norm = left
-        eta, steps = self.residual_norm / (here.merit or 1), pair.inner_steps if pair else 0
-        return Step(
-            step, self.residual, steps, eta, gain, norm, x_norm, self._fresh, model.factors, inverse
-        )
+            (y,) = space.dots((residual, self.V))
+            space.add(step, (self.P, y))
+            space.add(residual, (self.V, -y))
+            gain = math.sqrt(np.vdot(y, y).real) / (self.residual_norm or 1)
+        if mixing:
+            step.axpy(mixing, residual)
+            residual.zeroEntries()
+            gain, self._fresh = 1.0, False
+        self.residual_norm, norm = space.norms(residual, step)
+        eta, fresh, steps = self.residual_norm / (here.merit or 1), self._fresh, self._inner_steps
+        self._fresh, self._inner_steps = False, 0
+        return Step(step, residual, steps, eta, norm, fresh, gain)
 
-    def _restart(self, cause: str) -> None:
+    def restart(self, cause: str) -> None:
         if self.size:
             self.size, self.last_change = 0, f"restart: {cause}"
             self.restarts += 1
 
-    def _refresh(self, model: Model, slots: list[int]) -> None:
-        """Keep only the directions in `slots`, with V = JP made exact for the present J."""
+    def refresh(self, model: Model, count: int) -> None:
+        """Keep only so many of the newest directions, with V = JP made exact for the present J."""
+        slots, self._frame = self.slots_by_age()[-count:], model.frame
         self._room = self.capacity
-        self.size, self.last_change = 0, "refresh: stale model" if slots else ""
+        self.size, self.last_change = 0, "refresh: stale model" if slots else self.last_change
         # In ascending order a direction is read before its slot is written.
         for slot in sorted(slots):
             birth = self._births[slot]
@@ -179,7 +162,7 @@ class Window:
             peak = pair.direction.norm(PETSc.NormType.INFINITY) if watched else 0.0
             inherited = float(np.abs(beta) @ self._growth[: self.size]) if watched else 0.0
             if dependent or (self.size and peak + inherited > self._restart_tol * remainder):
-                self._restart("dependent direction" if dependent else "error growth")
+                self.restart("dependent direction" if dependent else "error growth")
                 pair.image.copy(v)
                 beta, remainder, inherited = beta[:0], length, 0.0
             space.add(pair.direction, (self.P, -beta))

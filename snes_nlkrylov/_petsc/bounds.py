@@ -9,18 +9,19 @@ from ctypes import byref, c_int, c_void_p
 
 from petsc4py import PETSc
 
-from .calls import address, call, get
+from .calls import address, call, get, getter
 from .layout import layout
 
 _Bounds = ctypes.PYFUNCTYPE(c_int, c_void_p, c_void_p, c_void_p)
 _Function = ctypes.PYFUNCTYPE(c_int, c_void_p, c_void_p, c_void_p, c_void_p)
 _GALERKIN_BOTH = 0
+_dm, _dm_has_bounds = getter("SNESGetDM", c_void_p), getter("DMHasVariableBounds", c_int)
 
 
 def has_bounds(snes: PETSc.SNES) -> bool:
     fields = layout()
     given = fields.bounds_callback.read(snes) or fields.bounds[0].read(snes)
-    return bool(given or get("DMHasVariableBounds", c_int, snes.getDM()))
+    return bool(given or _dm_has_bounds(_dm(snes.handle)))
 
 
 def read_bounds(snes: PETSc.SNES, lower: PETSc.Vec, upper: PETSc.Vec) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from ctypes import byref, c_void_p
 from typing import Any
@@ -25,12 +25,13 @@ Int = np.ctypeslib.as_ctypes_type(PETSc.IntType)
 Real = np.ctypeslib.as_ctypes_type(PETSc.RealType)
 
 
+@functools.cache
 def has(name: str) -> bool:
     return hasattr(library, name)
 
 
 def status(name: str, *arguments: Any) -> int:
-    pointers = (c_void_p(a.handle) if isinstance(a, PETSc.Object) else a for a in arguments)
+    pointers = [c_void_p(a.handle) if isinstance(a, PETSc.Object) else a for a in arguments]
     return getattr(library, name)(*pointers)
 
 
@@ -44,6 +45,19 @@ def get(name: str, kind: Any, *arguments: Any) -> Any:
     value = kind()
     call(name, *arguments, byref(value))
     return value.value
+
+
+def getter(name: str, kind: Any, position: int = 1, length: int = 2) -> Callable[[int], Any]:
+    """`get` for a handle, at a third of its cost. Of `length` arguments, one is asked for."""
+    function, value = getattr(library, name), kind()
+    rest = [byref(value) if at == position else None for at in range(1, length)]
+
+    def read(handle: int) -> Any:
+        if code := function(c_void_p(handle), *rest):
+            raise PETSc.Error(code)
+        return value.value
+
+    return read
 
 
 def variable(kind: Any, name: str) -> Any:

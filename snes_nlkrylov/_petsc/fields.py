@@ -64,13 +64,13 @@ class Scratch:
         for offset in range(0, self._size - width + 1, width):
             yield offset, kind.from_address(self.obj.handle + offset)
 
-    def behind_getter(self, name: str, kind: Any) -> Field:
-        """A number that starts at zero."""
+    def behind_getter(self, name: str, kind: Any, *unwanted: None) -> Field:
+        """A number that starts at zero. It is the getter's last argument."""
 
         def shows(slot: Any, mark: int) -> bool:
             slot.value = mark
             try:
-                return get(name, kind, self.obj) == mark
+                return get(name, kind, self.obj, *unwanted) == mark
             finally:
                 slot.value = 0
 

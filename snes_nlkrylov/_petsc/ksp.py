@@ -8,42 +8,47 @@ from ctypes import byref, c_int, c_void_p
 
 from petsc4py import PETSc
 
-from .calls import Int, address, call, get, has, silent_errors, status
+from .calls import Int, address, call, getter, has, silent_errors, status
 from .layout import layout
 
 #: These solve something other than Jx = b, or do not iterate at all.
 _OWN_MIND = "python", "cgls", "lsqr", "qcg", "nash", "stcg", "gltr", "fetidp", "tsirm", "hpddm"
-_ERR_NOT_CONVERGED = 91
 _ONE_APPLICATION = "preonly", "none"
-_RIGHT_ONLY = "fgmres", "pipefgmres", "gcr", "pipegcr", "fcg", "pipefcg", "fbcgs", "fbcgsr"
+_test = getter("KSPGetConvergenceTest", c_void_p, 1, 4)
+_history = getter("KSPGetResidualHistory", c_void_p, 1, 3)
+_scales = getter("KSPGetDiagonalScale", c_int) if has("KSPGetDiagonalScale") else lambda _: False
+_stops_at_curvature = (
+    getter("KSPGetConvergedNegativeCurvature", c_int)
+    if has("KSPGetConvergedNegativeCurvature")
+    else lambda _: False
+)
 
 
-def changes_the_system(ksp: PETSc.KSP) -> bool:
+def changes_the_system(ksp: PETSc.KSP, pc: PETSc.PC) -> bool:
     """Whether only a real KSPSolve on it gives the step that the application means."""
-    fields, pc = layout(), ksp.getPC()
+    fields, (pre, post) = layout(), layout().ksp_hooks
     if pc.getType() == "python":
         pc_has_hooks = any(hasattr(pc.getPythonContext(), f"{w}Solve") for w in ("pre", "post"))
     else:
-        pc_has_hooks = any(hook.read(pc) for hook in fields.pc_hooks)
-    return (
+        pc_has_hooks = fields.pc_hooks[0].read(pc) or fields.pc_hooks[1].read(pc)
+    return bool(
         pc_has_hooks
         or ksp.getType() in _OWN_MIND
-        or any(hook.read(ksp) not in fields.stock_hooks for hook in fields.ksp_hooks)
-        or (has("KSPGetDiagonalScale") and bool(get("KSPGetDiagonalScale", c_int, ksp)))
+        or not {pre.read(ksp), post.read(ksp)} <= fields.stock_hooks
+        or _scales(ksp.handle)
+        or _stops_at_curvature(ksp.handle)
     )
 
 
 def is_inspected(ksp: PETSc.KSP) -> bool:
     """Whether the application looks into its solves, further than -ksp_monitor does."""
-    fields, test, history = layout(), c_void_p(), c_void_p()
-    call("KSPGetConvergenceTest", ksp, byref(test), None, None)
-    call("KSPGetResidualHistory", ksp, byref(history), None)
+    fields = layout()
     plain = None, address("KSPMonitorResidual"), address("KSPMonitorResidualShort")
     return bool(
         fields.first_ksp_monitor.read(ksp) not in plain
         or fields.second_ksp_monitor.read(ksp)
-        or test.value not in (address("KSPConvergedDefault"), address("KSPConvergedSkip"))
-        or history
+        or _test(ksp.handle) not in (address("KSPConvergedDefault"), address("KSPConvergedSkip"))
+        or _history(ksp.handle)
         or ksp.getComputeSingularValues()
     )
 
@@ -54,12 +59,6 @@ def is_monitored(ksp: PETSc.KSP) -> bool:
 
 def iterates(ksp: PETSc.KSP) -> bool:
     return ksp.getType() not in _ONE_APPLICATION
-
-
-def is_right_preconditioned(ksp: PETSc.KSP) -> bool:
-    if ksp.getType() is None:
-        return False
-    return ksp.getType() in _RIGHT_ONLY or ksp.getPCSide() == PETSc.PC.Side.RIGHT
 
 
 def restart_length(ksp: PETSc.KSP) -> int:
@@ -80,20 +79,17 @@ def total_iterations(ksp: PETSc.KSP) -> int:
 def record_solve(ksp: PETSc.KSP, steps: int, norm: float, reason: int) -> None:
     """Leave what KSPSolve would, for a solve that was done in its place."""
     ksp.setIterationNumber(steps)
-    ksp.setResidualNorm(norm)
+    ksp.setResidualNorm(norm if norm >= 0 else math.inf)
     ksp.setConvergedReason(reason)
     layout().total_iterations.write(ksp, total_iterations(ksp) + steps)
     call("KSPConvergedReasonViewFromOptions", ksp)
 
 
-def record_failure(snes: PETSc.SNES, reason: int) -> None:
-    """The same for a failure that ends the nonlinear solve."""
-    failures = layout().linear_failures
-    failures.write(snes, max(failures.read(snes), 1))
-    if snes.getKSP().getConvergedReason() >= 0:
-        record_solve(snes.getKSP(), 0, math.inf, reason)
-    if get("KSPGetErrorIfNotConverged", c_int, snes.getKSP()):
-        raise PETSc.Error(_ERR_NOT_CONVERGED)
+def show_step(ksp: PETSc.KSP, step: int, norm: float) -> None:
+    """Tell the KSP's monitors of a step that was taken in its place."""
+    ksp.setIterationNumber(step)
+    ksp.setResidualNorm(norm if norm >= 0 else math.inf)
+    ksp.monitor(step, norm)
 
 
 def view_if_asked(ksp: PETSc.KSP) -> None:

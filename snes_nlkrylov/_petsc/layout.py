@@ -35,6 +35,10 @@ class Layout:
         self.step_failures = scratch.behind_getter("SNESGetNonlinearStepFailures", Int)
         self.solution_norm = scratch.behind_getter("SNESGetSolutionNorm", Real)
         self.update_norm = scratch.behind_getter("SNESGetUpdateNorm", Real)
+        self.history_length = scratch.behind_getter("SNESGetConvergenceHistory", Int, None, None)
+        name = "SNESSetConvergenceTest"
+        self.test = scratch.behind_setter(name, lambda mark: call(name, snes, mark, None, None))
+        self._jacobian(scratch)
         self.update_hook = _pointer(scratch, "SNESSetUpdate")
         self.bounds_callback = _pointer(scratch, "SNESVISetComputeVariableBounds")
         self.function_domain_error, self.jacobian_domain_error = (
@@ -59,6 +63,16 @@ class Layout:
             field.write(snes, None)
         for vec in vectors:
             vec.destroy()
+
+    def _jacobian(self, scratch: Scratch) -> None:
+        name, matrices = "SNESSetJacobian", [PETSc.Mat().create(PETSc.COMM_SELF) for _ in range(2)]
+        self.operator = scratch.behind_setter(
+            name,
+            lambda mat: call(name, scratch.obj, mat, None, None, None),
+            (matrices[0].handle, matrices[1].handle),
+        )
+        for mat in matrices:
+            mat.destroy()
 
     def _ksp(self, scratch: Scratch) -> None:
         ksp = scratch.obj

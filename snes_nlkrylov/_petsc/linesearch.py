@@ -8,13 +8,15 @@ from ctypes import byref, c_char_p, c_int, c_void_p
 
 from petsc4py import PETSc
 
-from .calls import (
-    Real,
-    call,
-    get,
-    library,
-)
-from .snes import Reason, lenient, set_reason
+from .calls import Real, call, get, getter, library
+
+_line_search = getter("SNESGetLineSearch", c_void_p)
+_type = getter("SNESLineSearchGetType", c_char_p)
+_pre_check = getter("SNESLineSearchGetPreCheck", c_void_p, 1, 3)
+_post_check = getter("SNESLineSearchGetPostCheck", c_void_p, 1, 3)
+_damping = getter("SNESLineSearchGetDamping", Real)
+_reason = getter("SNESLineSearchGetReason", c_int)
+_length = getter("SNESLineSearchGetLambda", Real)
 
 
 class PetscLineSearch:
@@ -24,11 +26,11 @@ class PetscLineSearch:
     UNCHOSEN = b"nlkrylov"
 
     def __init__(self, snes: PETSc.SNES) -> None:
-        self._snes = snes
-        self._handle = c_void_p(get("SNESGetLineSearch", c_void_p, snes))
+        self._address = _line_search(snes.handle)
+        self._handle = c_void_p(self._address)
 
     def _type(self) -> bytes | None:
-        return get("SNESLineSearchGetType", c_char_p, self._handle)
+        return _type(self._address)
 
     def _alpha(self) -> float:
         return get("SNESLineSearchBTGetAlpha", Real, self._handle)
@@ -51,23 +53,24 @@ class PetscLineSearch:
         finally:
             call("SNESLineSearchSetVIFunctions", self._handle, None, None, None)
 
-    def is_customised(self) -> bool:
-        checks = [c_void_p(), c_void_p()]
-        call("SNESLineSearchGetPreCheck", self._handle, byref(checks[0]), None)
-        call("SNESLineSearchGetPostCheck", self._handle, byref(checks[1]), None)
-        damping = get("SNESLineSearchGetDamping", Real, self._handle)
-        return any(checks) or damping != 1 or self._type() not in (None, self.UNCHOSEN)
+    def is_chosen(self) -> bool:
+        return self._type() not in (None, self.UNCHOSEN)
 
-    def needs_jacobian(self) -> bool:
-        return self._type() in (self.UNCHOSEN, b"bt", b"nleqerr", b"ncglinear")
+    def takes_full_steps(self) -> bool:
+        return self._type() in (b"basic", b"none")
+
+    def edits_steps(self) -> bool:
+        """Whether even a step that needs no search must pass through it."""
+        at = self._address
+        return bool(_pre_check(at) or _post_check(at)) or _damping(at) != 1
 
     def apply(self, x: PETSc.Vec, f: PETSc.Vec, norm: float, step: PETSc.Vec) -> float | None:
         """Move x along -step and update f. Returns the step length, or None on failure."""
-        with lenient(self._snes):
-            call("SNESLineSearchApply", self._handle, x, f, byref(Real(norm)), step)
-        # A search may end the solve when it fails, but the iteration has other steps to try.
-        gave_up = self._snes.getConvergedReason() < 0
-        set_reason(self._snes, Reason.CONVERGED_ITERATING)
-        if gave_up or get("SNESLineSearchGetReason", c_int, self._handle):
-            return None
-        return get("SNESLineSearchGetLambda", Real, self._handle)
+        call("SNESLineSearchApply", self._handle, x, f, byref(Real(norm)), step)
+        return None if _reason(self._address) else _length(self._address)
+
+    def norms(self) -> tuple[float, float]:
+        """Those of x and of the step, as the last search left them."""
+        x_norm, step_norm = Real(), Real()
+        call("SNESLineSearchGetNorms", self._handle, byref(x_norm), None, byref(step_norm))
+        return x_norm.value, step_norm.value

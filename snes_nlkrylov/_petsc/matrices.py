@@ -2,31 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from ctypes import byref, c_int, c_int64, c_void_p
 
 from petsc4py import PETSc
 
-from .calls import (
-    COMPLEX,
-    Int,
-    Real,
-    call,
-    get,
-    library,
-)
+from .calls import COMPLEX, Int, Real, call, get, getter, library, silent_errors, status
+from .layout import layout
 
 #: Matrix and PC types whose work is code of the application.
 SHELLS = "shell", "python"
 #: Matrix types with no entries.
 MATRIX_FREE = "mffd", *SHELLS
 
+_callback = getter("SNESGetJacobian", c_void_p, 3, 5)
+_jacobian_lag = getter("SNESGetLagJacobian", Int)
+_pc_lag = getter("SNESGetLagPreconditioner", Int)
+_nonzero_state = getter("MatGetNonzeroState", c_int64)
+
 
 def jacobian_of(snes: PETSc.SNES) -> tuple[PETSc.Mat, PETSc.Mat, bool]:
     """The operator, the preconditioning matrix, and whether a callback fills them."""
-    callback = c_void_p()
-    call("SNESGetJacobian", snes, None, None, byref(callback), None)
     operator, matrix, _ = snes.getJacobian()
-    return operator, matrix, bool(callback)
+    return operator, matrix, bool(_callback(snes.handle))
 
 
 def set_up_matrices(snes: PETSc.SNES) -> None:
@@ -36,15 +35,6 @@ def set_up_matrices(snes: PETSc.SNES) -> None:
     if not has_callback and matrix.getType() not in MATRIX_FREE:
         name = "SNESComputeJacobianDefault" + ("" if "dense" in matrix.getType() else "Color")
         call("SNESSetJacobian", snes, None, None, getattr(library, name), None)
-
-
-def install_matrix_free_jacobian(snes: PETSc.SNES) -> None:
-    """Do what -snes_mf does."""
-    mat = c_void_p(get("MatCreateSNESMF", c_void_p, snes))
-    call("MatMFFDSetOptionsPrefix", mat, (snes.getOptionsPrefix() or "").encode())
-    call("MatSetFromOptions", mat)
-    call("SNESSetJacobian", snes, mat, mat, library.MatMFFDComputeJacobian, None)
-    call("MatDestroy", byref(mat))
 
 
 def create_differenced_jacobian(snes: PETSc.SNES, x: PETSc.Vec, left_npc: bool) -> PETSc.Mat:
@@ -76,11 +66,36 @@ def is_matrix_free_by_option(snes: PETSc.SNES) -> bool:
 
 
 def application_sets_lag(snes: PETSc.SNES) -> bool:
-    return any(get(f"SNESGetLag{what}", Int, snes) != 1 for what in ("Jacobian", "Preconditioner"))
+    return _jacobian_lag(snes.handle) != 1 or _pc_lag(snes.handle) != 1
 
 
 def nonzero_state(mat: PETSc.Mat) -> int:
-    return get("MatGetNonzeroState", c_int64, mat)
+    return _nonzero_state(mat.handle)
+
+
+def has_row_sizes(mat: PETSc.Mat, scratch: PETSc.Vec) -> bool:
+    """Whether the type of matrix supports `row_sizes`."""
+    if not mat.getType().endswith(("aij", "dense")) or mat.getType().endswith("kaij"):
+        return False
+    with silent_errors():
+        return not status("MatGetRowMaxAbs", mat, scratch, None)
+
+
+def row_sizes(mat: PETSc.Mat, out: PETSc.Vec) -> None:
+    call("MatGetRowMaxAbs", mat, out, None)
+    out.stateIncrease()
+
+
+@contextmanager
+def lent_operator(snes: PETSc.SNES, operator: PETSc.Mat) -> Iterator[None]:
+    """Meanwhile a line search finds this Jacobian. SNESSetJacobian could not be undone."""
+    field = layout().operator
+    before = field.read(snes)
+    field.write(snes, operator.handle)
+    try:
+        yield
+    finally:
+        field.write(snes, before)
 
 
 def hermitian_flag(mat: PETSc.Mat) -> bool | None:

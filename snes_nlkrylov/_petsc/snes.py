@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 import ctypes
-import math
-from collections.abc import Iterator
-from contextlib import contextmanager
-from ctypes import byref, c_int, c_void_p
+from ctypes import c_int, c_void_p
 
 from petsc4py import PETSc
 
-from .calls import Int, Real, address, call, get
+from .calls import Int, Real, address, call, get, getter
 from .fields import Field
 from .layout import layout
 
@@ -23,21 +20,19 @@ _UpdateHook = ctypes.PYFUNCTYPE(c_int, c_void_p, Int)
 _FUNCTION_UNPRECONDITIONED, _FUNCTION_PRECONDITIONED = 0, 1
 
 
-@contextmanager
-def lenient(snes: PETSc.SNES) -> Iterator[None]:
-    """Suspend -snes_error_if_not_converged."""
-    strict = snes.getErrorIfNotConverged()
-    snes.setErrorIfNotConverged(False)
-    try:
-        yield
-    finally:
-        snes.setErrorIfNotConverged(strict)
+_checks_jacobian_domain = getter("SNESGetCheckJacobianDomainError", c_int)
+_function = getter("SNESGetFunction", c_void_p, 2, 4)
+_function_context = getter("SNESGetFunction", c_void_p, 3, 4)
+_objective = getter("SNESGetObjective", c_void_p, 1, 3)
+_time_step = getter("TSGetTimeStep", Real)
 
 
 def set_reason(snes: PETSc.SNES, reason: int) -> None:
     """Recent setters raise on a strict SNES, even for 0. Raising is left to SNESSolve."""
-    with lenient(snes):
-        snes.setConvergedReason(reason)
+    strict = snes.getErrorIfNotConverged()
+    snes.setErrorIfNotConverged(False)
+    snes.setConvergedReason(reason)
+    snes.setErrorIfNotConverged(strict)
 
 
 def has_left_npc(snes: PETSc.SNES) -> bool:
@@ -62,7 +57,7 @@ def function_domain_error_here(snes: PETSc.SNES) -> bool:
 
 
 def checks_jacobian_domain(snes: PETSc.SNES) -> bool:
-    return bool(get("SNESGetCheckJacobianDomainError", c_int, snes))
+    return bool(_checks_jacobian_domain(snes.handle))
 
 
 def take_jacobian_domain_error(snes: PETSc.SNES) -> bool:
@@ -101,30 +96,49 @@ def add_linear_iterations(snes: PETSc.SNES, count: int) -> None:
     field.write(snes, field.read(snes) + count)
 
 
-def set_step_failures(snes: PETSc.SNES, count: int) -> None:
-    layout().step_failures.write(snes, count)
-
-
-def clear_linear_failures(snes: PETSc.SNES) -> None:
+def clear_failures(snes: PETSc.SNES) -> None:
     layout().linear_failures.write(snes, 0)
+    layout().step_failures.write(snes, 0)
 
 
 def count_linear_failure(snes: PETSc.SNES) -> bool:
     """True if the application allows no more."""
-    field = layout().linear_failures
+    failures = _count(layout().linear_failures, snes)
+    return 0 <= snes.getMaxKSPFailures() <= failures
+
+
+def count_step_failure(snes: PETSc.SNES) -> bool:
+    """The same for a line search."""
+    failures = _count(layout().step_failures, snes)
+    return 0 <= snes.getMaxStepFailures() <= failures
+
+
+def _count(field: Field, snes: PETSc.SNES) -> int:
     field.write(snes, field.read(snes) + 1)
-    return 0 <= snes.getMaxKSPFailures() <= field.read(snes)
+    return field.read(snes)
 
 
-def divergence_tolerance(snes: PETSc.SNES) -> float:
-    value = get("SNESGetDivergenceTolerance", Real, snes)
-    return value if value > 0 else math.inf
+def forget_iterations(snes: PETSc.SNES, count: int) -> None:
+    """Take the last ones out of the iteration number and the convergence history."""
+    snes.setIterationNumber(snes.getIterationNumber() - count)
+    history = layout().history_length
+    history.write(snes, max(history.read(snes) - count, 0))
+
+
+def has_own_test(snes: PETSc.SNES) -> bool:
+    return layout().test.read(snes) != address("SNESConvergedDefault")
+
+
+def takes_fixed_steps(snes: PETSc.SNES) -> bool:
+    return layout().test.read(snes) == address("SNESConvergedSkip")
+
+
+def has_objective(snes: PETSc.SNES) -> bool:
+    return bool(_objective(snes.handle))
 
 
 def time_step(snes: PETSc.SNES) -> float:
     """That of the TS whose stages the SNES solves, or 0."""
-    function, context = c_void_p(), c_void_p()
-    call("SNESGetFunction", snes, None, byref(function), byref(context))
-    if function.value != address("SNESTSFormFunction"):
+    if _function(snes.handle) != address("SNESTSFormFunction"):
         return 0.0
-    return get("TSGetTimeStep", Real, context)
+    return abs(_time_step(_function_context(snes.handle)))

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import ctypes
+from collections.abc import Iterator
+from contextlib import contextmanager
 from ctypes import byref, c_char_p, c_int, c_void_p
 
 from petsc4py import PETSc
@@ -15,7 +17,8 @@ from .calls import (
     silent_errors,
 )
 
-_ERR_ZERO_PIVOT = 71, 81
+#: Old dense factorisations raise these where the sparse ones set a flag.
+ZERO_PIVOT = 71, 81
 _FACTORS = "ilu", "icc", "lu", "cholesky"
 
 
@@ -45,11 +48,23 @@ def set_up_pc(pc: PETSc.PC) -> bool:
         pc.setUp()
         call("PCSetUpOnBlocks", pc)
     except PETSc.Error as error:
-        # Old dense factorisations raise where the sparse ones set a flag.
-        if error.ierr in _ERR_ZERO_PIVOT:
+        if error.ierr in ZERO_PIVOT:
             return False
         raise
     return True
+
+
+@contextmanager
+def lent_pc(ksp: PETSc.KSP, pc: PETSc.PC) -> Iterator[None]:
+    """Meanwhile the KSP has this PC, with its operators."""
+    own = ksp.getPC()
+    if own != pc:
+        ksp.setPC(pc)
+    try:
+        yield
+    finally:
+        if own != pc:
+            ksp.setPC(own)
 
 
 def reuses(pc: PETSc.PC) -> bool:
@@ -65,17 +80,21 @@ def redundant_type(pc: PETSc.PC) -> str:
     return PETSc.Options(pc.getOptionsPrefix()).getString("redundant_pc_type", "lu")
 
 
-def factor_size(pc: PETSc.PC) -> tuple[float, bool]:
-    """The factors' entries a row, or 0 if they keep that to themselves; and if they are PETSc's."""
-    if pc.getType() not in ("lu", "cholesky"):
-        return 0.0, False
-    factors = pc.getFactorMatrix()
+def entries_a_row(mat: PETSc.Mat) -> float:
+    """0 if the matrix keeps that to itself."""
     try:
         with silent_errors():
-            entries = factors.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+            entries = mat.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
     except PETSc.Error:
         entries = 0.0
-    return entries / max(factors.getSize()[0], 1), pc.getFactorSolverType() == "petsc"
+    return entries / max(mat.getSize()[0], 1)
+
+
+def factor_size(pc: PETSc.PC) -> tuple[float, bool]:
+    """The factors' entries a row, or 0; and whether they are PETSc's own."""
+    if pc.getType() not in ("lu", "cholesky"):
+        return 0.0, False
+    return entries_a_row(pc.getFactorMatrix()), pc.getFactorSolverType() == "petsc"
 
 
 def factors_in_place(pc: PETSc.PC) -> bool:
@@ -93,9 +112,26 @@ def clear_failure(pc: PETSc.PC | c_void_p) -> None:
     call("PCSetFailedReason", pc, 0)
     if kind and kind.decode() in _FACTORS:
         call("MatFactorClearError", c_void_p(get("PCFactorGetMatrix", c_void_p, pc)))
-    elif kind in (b"bjacobi", b"asm"):
-        count, blocks = Int(), ctypes.POINTER(c_void_p)()
-        getter = "PCASMGetSubKSP" if kind == b"asm" else "PCBJacobiGetSubKSP"
-        call(getter, pc, byref(count), None, byref(blocks))
-        for block in blocks[: count.value]:
-            clear_failure(c_void_p(get("KSPGetPC", c_void_p, c_void_p(block))))
+    for block in _blocks(pc, kind):
+        clear_failure(block)
+
+
+def block_types(pc: PETSc.PC) -> set[str]:
+    """Those of this rank's blocks, for a PC that is set up."""
+    blocks = _blocks(pc, pc.getType().encode())
+    return {(get("PCGetType", c_char_p, block) or b"").decode() for block in blocks}
+
+
+def _blocks(pc: PETSc.PC | c_void_p, kind: bytes | None) -> list[c_void_p]:
+    if kind not in (b"bjacobi", b"asm"):
+        return []
+    count, solvers = Int(), ctypes.POINTER(c_void_p)()
+    name = "PCASMGetSubKSP" if kind == b"asm" else "PCBJacobiGetSubKSP"
+    call(name, pc, byref(count), None, byref(solvers))
+    return [c_void_p(get("KSPGetPC", c_void_p, c_void_p(ksp))) for ksp in solvers[: count.value]]
+
+
+def follow_solution(pc: PETSc.PC, x: PETSc.Vec) -> None:
+    """A quasi-Newton PC learns from the iterates."""
+    if pc.getType() == "lmvm" and has("PCLMVMSetUpdateVec"):
+        call("PCLMVMSetUpdateVec", pc, x)

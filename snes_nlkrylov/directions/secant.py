@@ -1,37 +1,54 @@
-"""The secant direction: the last step and the change in g along it, which cost nothing.
+"""Anderson mixing: the last steps on one matrix, and the changes in g and M⁻¹g along them.
 
-That is the multisecant form of nlGCR. What the window leaves of g is taken as it is, since the
-kept factors make M⁻¹J nearly the identity; from an empty window the step is Newton's.
+They cost nothing, and tell how the Jacobian differs from the kept matrix in just those directions.
 """
 
 from __future__ import annotations
 
-from .._petsc.ksp import is_monitored, record_solve
-from ..problem.problem import Problem
-from ..records import Pair, Plan, Point, Rebuild
-from ..window import Window
-from .krylov import Reason
+import numpy as np
+from petsc4py import PETSc
+
+from .._petsc.calls import EPSILON
+from ..vectors.space import Space
+
+#: The steps that are remembered, at three vectors each.
+DEPTH = 4
 
 
-class Secant:
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self._ksp = problem, problem.snes.getKSP()
+class Secants:
+    def __init__(self, space: Space) -> None:
+        self._space = space
+        self._steps, self._changes, self._corrections = (space.block(DEPTH) for _ in range(3))
+        self._gram = np.zeros((DEPTH, DEPTH), PETSc.ScalarType)
+        #: g and M⁻¹g less what the steps explain of them.
+        self.g, self.z = space.vector(), space.vector()
+        self._weights, self.count, self._measured = self._gram[0, :0], 0, 0
 
-    def __call__(self, here: Point, window: Window, plan: Plan) -> Pair | None:
-        if not self._problem.preconditioner.goes_through_ksp:
-            self._show_solve(here.merit)
-        other = self._problem.points.other
-        starts_anew = plan.restart and plan.rebuild is Rebuild.MATRICES
-        if starts_anew or other is None or other.frame != here.frame:
-            return None
-        window.inbox.direction.waxpy(-1.0, other.x, here.x)
-        self._problem.model.adopt(window.inbox.direction)
-        window.inbox.image.waxpy(-1.0, other.g, here.g)
-        return window.inbox
+    def clear(self) -> None:
+        self.count = self._measured = 0
 
-    def _show_solve(self, norm: float) -> None:
-        """To the application's KSP, exact factors are a solve of one step."""
-        if is_monitored(self._ksp):
-            self._ksp.monitor(0, norm)
-            self._ksp.monitor(1, 0.0)
-        record_solve(self._ksp, 1, 0.0, Reason.CONVERGED_RTOL)
+    def append(
+        self, step: PETSc.Vec, g: tuple[PETSc.Vec, PETSc.Vec], z: tuple[PETSc.Vec, PETSc.Vec]
+    ) -> None:
+        """g and z are each given before and after the step."""
+        slot, self.count = self.count % DEPTH, self.count + 1
+        step.copy(self._steps.vecs[slot])
+        self._changes.vecs[slot].waxpy(-1.0, g[1], g[0])
+        self._corrections.vecs[slot].waxpy(-1.0, z[1], z[0])
+
+    def fit(self, g: PETSc.Vec, z: PETSc.Vec) -> None:
+        space, size = self._space, min(self.count, DEPTH)
+        known, gram = self._corrections[:size], self._gram[:size, :size]
+        slots = [number % DEPTH for number in range(self._measured, self.count)]
+        *columns, overlap = space.dots(*((known.vecs[slot], known) for slot in slots), (z, known))
+        for slot, column in zip(slots, columns):
+            gram[:, slot], gram[slot, :] = column, column.conj()
+        self._measured = self.count
+        damped = gram + np.diag(EPSILON**0.5 * gram.diagonal() + np.finfo(gram.dtype).tiny)
+        self._weights = np.linalg.solve(damped, overlap)
+        for out, whole, block in (self.g, g, self._changes), (self.z, z, self._corrections):
+            whole.copy(out)
+            space.add(out, (block[:size], -self._weights))
+
+    def add_to(self, step: PETSc.Vec) -> None:
+        self._space.add(step, (self._steps[: len(self._weights)], self._weights))

@@ -1,4 +1,4 @@
-"""The direction from a `subroutine` method of the user's."""
+"""The paper's subroutine SR, and one pass of its template: a new direction, then the best step."""
 
 from __future__ import annotations
 
@@ -6,26 +6,68 @@ from collections.abc import Callable
 
 from petsc4py import PETSc
 
-from .._petsc.ksp import record_solve
+from .._petsc.ksp import is_monitored, record_solve
+from ..inner.solver import InnerSolver
 from ..problem.problem import Problem
-from ..records import Pair, Plan, Point
+from ..records import Ending, Pair, Point, Step, Stop, Task
 from ..window import Window
-from .krylov import EVENT, Reason
 
 Subroutine = Callable[[PETSc.Mat, PETSc.Vec, PETSc.Vec], None]
 
+EVENT = PETSc.Log.Event("NLKrylovInner")
+Reason = PETSc.KSP.ConvergedReason
+_BROKEN = Reason.DIVERGED_NANORINF, Reason.DIVERGED_PCSETUP_FAILED
 
-class UserSubroutine:
-    def __init__(self, subroutine: Subroutine, problem: Problem) -> None:
-        self._subroutine, self._problem = subroutine, problem
 
-    def __call__(self, here: Point, window: Window, plan: Plan) -> Pair:
-        direction, image = window.inbox.direction, window.inbox.image
+class Template:
+    def __init__(
+        self, problem: Problem, window: Window, inner: InnerSolver, subroutine: Subroutine | None
+    ) -> None:
+        self._problem, self._window, self._inner = problem, window, inner
+        self._subroutine = subroutine
+
+    def cycle(self, here: Point, task: Task) -> Step:
+        """Add to the step that the window has begun."""
         with EVENT:
-            self._problem.jacobian.affordable_products(1)
-            direction.zeroEntries()
-            self._subroutine(self._problem.linearisation.operator, window.residual, direction)
-            self._problem.model.adopt(direction)
-            self._problem.model.multiply_once(direction, image)
-        record_solve(self._problem.snes.getKSP(), 1, 0.0, Reason.CONVERGED_ITS)
+            pair = self._by_user(self._subroutine) if self._subroutine else self._by_ksp(task)
+        self._problem.counts.inner_steps += pair.inner_steps
+        self._window.append(pair)  # orthogonalise against V, and truncate to k
+        return self._window.minimise(here)  # y = Vᴴr, and d = Py
+
+    def _by_user(self, subroutine: Subroutine) -> Pair:
+        problem, (direction, image, _, _) = self._problem, self._window.inbox
+        problem.jacobian.affordable_products(1)
+        direction.zeroEntries()
+        problem.timed(subroutine)(problem.operator, self._window.residual, direction)
+        problem.model.adopt(direction)
+        problem.model.multiply_once(direction, image)
+        record_solve(problem.ksp, 1, self._window.residual_norm, Reason.CONVERGED_ITS)
         return Pair(direction, image, 1)
+
+    def _by_ksp(self, task: Task) -> Pair:
+        """The inner KSP stands in for the application's."""
+        problem, window, task = self._problem, self._window, self._inner.with_options(task)
+        ksp, ours, (direction, image, _, _) = self._inner.ksp, self._inner.krylov, window.inbox
+        if ours:
+            budget = problem.jacobian.affordable_products(task.steps + window.capacity)
+            watcher = problem.ksp if is_monitored(problem.ksp) else None
+            ours.prepare(problem.model, task, budget, watcher)
+            ksp.setTolerances(rtol=task.rtol, max_it=task.steps)
+            ksp.solve(window.residual, direction)
+        else:
+            # Some stock methods take two products a step, and v̂ takes one more.
+            steps = max(1, problem.jacobian.affordable_products(2 * task.steps + 1) // 2)
+            ksp.setTolerances(rtol=task.rtol, max_it=steps)
+            ksp.setOperators(*ksp.getOperators())
+            problem.timed(ksp.solve)(window.residual, direction)
+        reason, steps = ksp.getConvergedReason(), ksp.getIterationNumber()
+        if reason in _BROKEN:
+            raise Stop(Ending.PRODUCT_NOT_FINITE)
+        if not ours:
+            problem.counts.products += steps
+            problem.model.adopt(direction)
+            problem.model.multiply_once(direction, image)
+        # Stopping early is our plan, and no failure.
+        reason = reason if reason > 0 and problem.facts.iterates else Reason.CONVERGED_ITS
+        record_solve(problem.ksp, steps, ksp.getResidualNorm(), reason)
+        return Pair(direction, image, steps, is_short=bool(ours and ours.symmetry.short))

@@ -6,9 +6,9 @@ import math
 
 from petsc4py import PETSc
 
-from .._petsc.ksp import is_monitored
+from .._petsc.ksp import is_monitored, show_step
 from ..problem.model import Model
-from ..records import PLAIN_FRAME, Task, WindowUse
+from ..records import Task, WindowUse
 from ..vectors.space import Block, Space
 from ..window import Window
 from .arnoldi import Arnoldi
@@ -24,10 +24,9 @@ class InnerKrylov:
     """The KSP's context. It leaves p̂ in the KSP's solution, and v̂ in the window's inbox."""
 
     def __init__(self, space: Space, window: Window, use: WindowUse, Q: Block, Z: Block) -> None:
-        """Q is the basis, and Z its image under a right preconditioner. Z may be the end of Q."""
+        """Q is the basis, and Z its image under a right preconditioner."""
         self._space, self._window, self._use = space, window, use
         self._longest = len(Q) - 1
-        self._longest_preconditioned = len(Z)
         self.arnoldi = Arnoldi(space, window, Q, Z)
         self._cg = ConjugateGradients(space, window, Q, Z)
         self.begin(allow_cg=False)
@@ -59,8 +58,7 @@ class InnerKrylov:
             system.multiply(x, system.image)
             ksp.setIterationNumber(1)
             return
-        longest = self._longest_preconditioned if system.precondition else self._longest
-        room = min(longest, self._budget, self._space.dimension - len(system.V))
+        room = min(self._longest, self._budget, self._space.dimension - len(system.V))
         steps = min(task.steps, room)
         # Augmentation orthogonalises against the whole basis, which must be orthogonal for that.
         full = task.keep_basis or self._use is WindowUse.AUGMENT
@@ -98,16 +96,12 @@ class InnerKrylov:
         def is_done(step: int, norm: float) -> bool:
             self._norm = norm
             for watcher in watchers:
-                watcher.setIterationNumber(step)
-                watcher.setResidualNorm(norm if norm >= 0 else math.inf)
-                watcher.monitor(step, norm)
+                show_step(watcher, step, norm)
             if norm <= goal:
                 ksp.setConvergedReason(_Reason.CONVERGED_RTOL)
             return norm <= goal
 
         V = window.V if self._use is WindowUse.DEFLATE else window.V[:0]
-        # KSPSolve has projected its right-hand side onto the range of J, which suits f but not g.
-        b = ksp.getRhs() if model.frame == PLAIN_FRAME else window.residual
         return LinearSystem(
-            model.product, model.right_preconditioner, V, b, x, window.inbox.image, is_done
+            model.product, model.right_preconditioner, V, window.residual, x, window.inbox.image, is_done
         )

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 from petsc4py import PETSc
 
+from .._petsc.ksp import is_monitored
 from .._petsc.matrices import SHELLS
 from .._petsc.snes import has_left_npc
 from .._petsc.solvers import leave_pc_options_alone, set_inactive_dm
@@ -30,6 +30,9 @@ class InnerSolver:
         self._chosen: dict[str, Any] = {}
         #: Whether the user asked for a KSP other than ours.
         self.is_stock = False
+        #: Whether any option tunes or watches it.
+        self.is_tuned = False
+        self._borrowed: tuple[int, int] | None = None
         self.krylov: InnerKrylov | None = None
 
     def set_from_options(self) -> None:
@@ -41,24 +44,29 @@ class InnerSolver:
             self._chosen["rtol"] = rtol
         if options.hasName("max_it"):
             self._chosen["steps"] = max(max_it, 1)
+        self.is_tuned |= bool(self._chosen) or is_monitored(self.ksp) or options.hasName("view")
 
-    def borrow_preconditioner(self, snes: PETSc.SNES, has_matrices: bool) -> None:
-        pc = snes.getKSP().getPC()
-        is_shell = pc.getType() in SHELLS
-        usable = has_matrices or (is_shell and not has_left_npc(snes))
-        self.ksp.setPC(self._no_pc)
-        set_inactive_dm(self.ksp, snes.getDM())
-        if usable:
+    def borrow_preconditioner(self, snes: PETSc.SNES, has_matrices: bool) -> PETSc.PC:
+        """Returns the application's PC, or an empty one where that is of no use."""
+        pc, dm = snes.getKSP().getPC(), snes.getDM()
+        usable = has_matrices or (pc.getType() in SHELLS and not has_left_npc(snes))
+        pc = pc if usable else self._no_pc
+        if self._borrowed != (pc.handle, dm.handle):
+            self.ksp.setPC(self._no_pc)
+            set_inactive_dm(self.ksp, dm)
             self.ksp.setPC(pc)
+            self._borrowed = pc.handle, dm.handle
+        return pc
 
     def with_options(self, task: Task) -> Task:
-        return replace(task, **self._chosen) if self._chosen else task
+        return task._replace(**self._chosen) if self._chosen else task
 
     def begin(self, krylov: InnerKrylov | None, allow_cg: bool) -> None:
         """Get ready for a nonlinear solve."""
-        self.krylov = krylov
+        is_new, self.krylov = krylov is not self.krylov, krylov
         if krylov:
             krylov.begin(allow_cg)
+        if krylov and is_new:
             self.ksp.setType(PETSc.KSP.Type.PYTHON)
             self.ksp.setPythonContext(krylov)
             self.ksp.setPCSide(PETSc.PC.Side.RIGHT)
@@ -73,6 +81,7 @@ class InnerSolver:
         """Let go of vectors and matrices. The borrowed PC is the SNES's to reset."""
         self.ksp.setPC(self._no_pc)
         self.ksp.reset()
+        self._borrowed = None
 
     def destroy(self) -> None:
         # A traceback may keep it until PETSc's exit, where 3.18 crashes on the type "python".

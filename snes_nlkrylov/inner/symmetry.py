@@ -42,8 +42,8 @@ class Symmetry:
     def begin(self, model: Model, steps: int, full: bool) -> None:
         """Decide for one inner solve. `full` insists on an orthogonal basis."""
         flag = hermitian_flag(model.jacobian.operator) if model.keeps_symmetry else None
-        self._flag = False if model.is_left or self._flag_is_wrong else flag
-        self._preconditioned = preconditioned = model.preconditions
+        self._flag = False if self._flag_is_wrong else flag
+        self._preconditioned = preconditioned = model.has_pc
         self._may_use_lanczos = not (preconditioned or full)
         long_solves = min(steps, self._last_steps) >= WORTH_SHORTENING
         self.uses_cg = (

@@ -63,11 +63,11 @@ class Differences:
             bounds.project(probe)
             backward.aypx(-1.0, probe)
             is_split = self._space.anywhere(bool(np.any(backward.array_r)))
-        residual.evaluate(probe, out, budgeted=False)
+        residual.evaluate_aside(probe, out)
         if not (is_split and bounds and backward):
             out.axpy(-1.0, base.f)
             return
         probe.waxpy(1.0, backward, base.x)
         bounds.project(probe)
-        residual.evaluate(probe, backward, budgeted=False)
+        residual.evaluate_aside(probe, backward)
         out.axpy(-1.0, backward)

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from petsc4py import PETSc
 
-from .._petsc.matrices import SHELLS, install_matrix_free_jacobian, jacobian_of, set_up_matrices
+from .._petsc.matrices import SHELLS, jacobian_of, set_up_matrices
 from .._petsc.snes import has_left_npc, use_preconditioned_function
 from .._petsc.solvers import is_fallback_pc
 
 
-def prepare_matrices(snes: PETSc.SNES, pc_is_chosen: bool, searches_with_jacobian: bool) -> bool:
+def prepare_matrices(snes: PETSc.SNES, pc_is_chosen: bool) -> bool:
     """Give the SNES its matrices. False if nobody needs them, and differences will do."""
     if has_left_npc(snes):
         if not use_preconditioned_function(snes):
@@ -21,12 +21,7 @@ def prepare_matrices(snes: PETSc.SNES, pc_is_chosen: bool, searches_with_jacobia
     pc = snes.getKSP().getPC()
     pc_is_chosen = pc_is_chosen or not is_fallback_pc(pc)
     pc_needs_matrix = pc_is_chosen and pc.getType() not in (None, "none", *SHELLS)
-    if operator or matrix or has_callback or pc_needs_matrix:
-        set_up_matrices(snes)
-    elif searches_with_jacobian:
-        install_matrix_free_jacobian(snes)
-        if not pc_is_chosen:
-            pc.setType(PETSc.PC.Type.NONE)
-    else:
+    if not (operator or matrix or has_callback or pc_needs_matrix):
         return False
+    set_up_matrices(snes)
     return True

@@ -1,75 +1,76 @@
-"""The linear model that steps are computed in, and the norm that they are judged by.
+"""The linear model that steps are computed in: J·direction ≈ g, preconditioned from the right.
 
-‖f‖ is blind to rows in small units, and a good step often raises it. So where it can, the solver
-works with g = M⁻¹f and M⁻¹J, which scaling the rows does not change. Otherwise g is f, and M acts
-from the right. Bounds take the active set out of both, and a scale makes both free of units.
-
-Each choice of the map f ↦ g is a frame. Vectors of two frames do not compare.
+g is f without the rows that a bound holds, within the range of J, and with each row divided by its
+size. Each such map f ↦ g is a frame, and vectors of two frames do not compare. Under a scale,
+directions are in units of the unknowns' sizes.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
-from dataclasses import replace
 
 from petsc4py import PETSc
 
-from ..records import PLAIN_FRAME, Ending, Factors, PcKind, Point, Stop
+from ..records import PLAIN_FRAME, Point
 from .jacobian import Jacobian
-from .linear import LinearSolver
 from .parts import Parts
+
+Operator = Callable[[PETSc.Vec, PETSc.Vec], None]
 
 
 class Model:
-    def __init__(self, parts: Parts, jacobian: Jacobian, linear: LinearSolver) -> None:
+    def __init__(self, parts: Parts, jacobian: Jacobian, has_pc: bool) -> None:
         self._space, self._points, self._pc = parts.space, parts.points, parts.preconditioner
-        self._bounds, self._spare = parts.bounds, parts.spare
+        self._bounds, self._spare, self._weights = parts.bounds, parts.spare, parts.weights
         self._scale = parts.scale if parts.scales_model else None
-        self.jacobian, self._linear = jacobian, linear
-        self.has_pc = linear.pc is not PcKind.NONE or linear.has_null_space
-        self.is_left = False
+        self.jacobian, self.has_pc = jacobian, has_pc
+        self._rows: PETSc.Vec | None = None
+        self._range: PETSc.NullSpace | None = None
         self.frame = PLAIN_FRAME
 
-    def choose_frame(self, weighted: bool, set_is_moving: bool) -> None:
-        # A weak PC on rows in one unit changes little, and from the right it allows CG.
-        # And a frame that will not outlast the step is not worth two applications of any PC.
-        pointless = self._pc.diagonal.is_balanced and (
-            self._linear.pc is PcKind.CHEAP or set_is_moving
-        )
-        self.is_left = weighted and not pointless
+    def choose_frame(self, equilibrates: bool = False) -> None:
+        """Follow the active set and the scale, and on request the sizes of the matrix's rows."""
+        operator, weights, scale = self.jacobian.operator, self._weights, self._scale
+        self._pc.null_space = operator.getNullSpace()
+        self._range = (operator.getTransposeNullSpace() or None) if self._spare else None
+        # Weights would bend the range of a singular J away from the one that is known.
+        weighs = equilibrates and weights and weights.are_needed and not self._range
+        self._rows = scale.rows if scale else weights.sizes if weights and weighs else None
         self.frame = (
-            self._pc.version if self.is_left else 0,
+            weights.version if weights and weighs else -bool(self._range),
             self._bounds.version + 1 if self._bounds else 0,
-            self._scale.version if self._scale else 0,
+            scale.version if scale else 0,
         )
-
-    @property
-    def factors(self) -> Factors:
-        return self._pc.factors
 
     @property
     def keeps_symmetry(self) -> bool:
-        return not (self.is_left or self._scale)
+        return self._rows is None
 
     @property
-    def preconditions(self) -> bool:
-        """Whether there is a preconditioner on the right."""
-        return self.has_pc and not self.is_left
+    def rows_are_balanced(self) -> bool:
+        """Whether it is known that no rows of g drown the others."""
+        weights = self._weights
+        return self._rows is not None or bool(weights and weights.are_known > weights.are_needed)
 
     @property
-    def right_preconditioner(self) -> Callable[[PETSc.Vec, PETSc.Vec], None] | None:
-        if not self.preconditions:
+    def right_preconditioner(self) -> Operator | None:
+        if not self.has_pc:
             return None
-        return self._pc.apply if self.frame == PLAIN_FRAME else self._precondition
+        return self._pc.apply if self.frame == PLAIN_FRAME else self.precondition
 
-    def _precondition(self, q: PETSc.Vec, z: PETSc.Vec) -> None:
-        """From a vector like g to a direction."""
-        if self._scale and self._spare:
-            self._spare.pointwiseMult(q, self._scale.rows)
-            q = self._spare
-        self._pc.apply(q, z)
-        self.adopt(z)
+    def precondition(self, g: PETSc.Vec, direction: PETSc.Vec) -> None:
+        if self.has_pc:
+            self._pc.apply(self.unweighted(g), direction)
+            self.adopt(direction)
+        else:
+            g.copy(direction)
+
+    def unweighted(self, g: PETSc.Vec) -> PETSc.Vec:
+        """g in the units of f, until the next call."""
+        if self._rows is None or self._spare is None:
+            return g
+        self._spare.pointwiseMult(g, self._rows)
+        return self._spare
 
     def adopt(self, direction: PETSc.Vec) -> None:
         """Make a change of x a direction of the model, in place."""
@@ -93,8 +94,8 @@ class Model:
         return self._spare
 
     @property
-    def product(self) -> Callable[[PETSc.Vec, PETSc.Vec], None]:
-        """`multiply` for the present frame, with no detour where that is plain."""
+    def product(self) -> Operator:
+        """`multiply` for the present frame, by the shortest way."""
         return self.jacobian.multiply if self.frame == PLAIN_FRAME else self.multiply
 
     def multiply(self, direction: PETSc.Vec, image: PETSc.Vec) -> None:
@@ -102,49 +103,35 @@ class Model:
         if self._scale and self._spare:
             self._spare.pointwiseMult(direction, self._scale.sizes)
             direction = self._spare
-        product = self._points.blank_weighted() if self.is_left else image
-        self.jacobian.multiply(direction, product)
-        self.restrict(product)
-        if self.is_left:
-            self._pc.apply(product, image)
-            self.adopt(image)
-        elif self._scale:
-            image.pointwiseDivide(image, self._scale.rows)
+        self.jacobian.multiply(direction, image)
+        self.weigh(image)
 
     def multiply_once(self, direction: PETSc.Vec, image: PETSc.Vec) -> None:
         self.jacobian.affordable_products(1)
         self.multiply(direction, image)
 
-    def weigh(self, f: PETSc.Vec, x: PETSc.Vec | None = None) -> PETSc.Vec:
-        """The g of a residual, without the rows that a bound holds here or at x.
+    def weigh(self, f: PETSc.Vec) -> None:
+        """Make a residual, or a change of one, its g."""
+        self.restrict(f)
+        if self._rows is not None:
+            f.pointwiseDivide(f, self._rows)
 
-        It lasts until the next call, product or move.
+    def express(self, point: Point) -> None:
+        """Bring a point's g and merit into the present frame.
+
+        Rows that a bound holds at the point itself are left out too.
         """
-        if self.frame == PLAIN_FRAME:
-            return f
-        g = self._points.blank_weighted()
-        if self._bounds and self._spare:
-            if x:
-                self._bounds.reduce(x, f, self._spare)
-            self._spare.pointwiseMult(self._spare if x else f, self._bounds.free)
-            f = self._spare
-        if self.is_left:
-            self._pc.solve(f, g)
-            self.adopt(g)
-        elif self._scale:
-            g.pointwiseDivide(f, self._scale.rows)
-        else:
-            f.copy(g)
-        return g
-
-    def express(self, point: Point) -> Point:
-        """The same point in the present frame."""
         if point.frame == self.frame:
-            return point
-        g = self.weigh(point.f)
-        merit = point.norm if g is point.f else self._space.norms(g)[0]
-        if not math.isfinite(merit):
-            raise Stop(Ending.PRODUCT_NOT_FINITE)
-        if point.norm and not merit:
-            raise Stop(Ending.INNER_STAGNATION)
-        return replace(point, g=g, merit=merit, frame=self.frame, is_weighted=self.is_left)
+            return
+        point.g, point.merit, point.frame = point.f, point.norm, self.frame
+        if self.frame == PLAIN_FRAME:
+            return
+        point.g = g = self._points.weighted(point)
+        if self._bounds:
+            self._bounds.reduce(point.x, point.f, g)
+        else:
+            point.f.copy(g)
+        if self._range:
+            self._range.remove(g)
+        self.weigh(g)
+        point.merit = self._space.norms(g)[0]

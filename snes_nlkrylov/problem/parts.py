@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from petsc4py import PETSc
-
 from ..vectors.space import Space
 from .bounds import Bounds
 from .differences import Differences
@@ -11,19 +9,24 @@ from .points import Points
 from .preconditioner import Preconditioner
 from .reduced import ReducedMatrices
 from .scale import Scale
+from .weights import RowWeights
 
 
 class Parts:
     def __init__(
-        self, space: Space, weighted: list[PETSc.Vec], bounded: bool, scaled: bool, own_krylov: bool
+        self, space: Space, has_matrices: bool, bounded: bool, scaled: bool, own_krylov: bool
     ) -> None:
-        """A solve with neither bounds nor a scale gets nothing for them."""
-        self.space, self.points = space, Points(space, weighted)
+        """A matrix-free solve with neither bounds nor a scale gets nothing for them."""
+        weighs = has_matrices or bounded or scaled
+        self.space, self.points = space, Points(space, weighs)
         self.bounds = Bounds(space) if bounded else None
         self.reduced = ReducedMatrices(space, self.bounds) if self.bounds else None
         self.preconditioner = Preconditioner(space)
         self.scale = Scale(space) if scaled else None
         #: Another's inner solve works in the user's units, so there a scale only sizes differences.
         self.scales_model = scaled and own_krylov
+        self.weights = RowWeights(space) if has_matrices and own_krylov and not scaled else None
         self.differences = Differences(space, self.bounds) if bounded or scaled else None
-        self.spare = space.vector() if bounded or scaled else None
+        self.spare = space.vector() if weighs else None
+        #: False if the application has its own idea of the differencing step.
+        self.may_stretch = True

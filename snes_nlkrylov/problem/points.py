@@ -1,58 +1,37 @@
-"""The storage of points: the present one, the anchor to return to, and a trial."""
+"""The storage of points: the present one, a trial, and those that a solve may return to."""
 
 from __future__ import annotations
 
-import itertools
-import math
-
 from petsc4py import PETSc
 
-from ..records import PLAIN_FRAME, Origin, Point
+from ..records import Point
 from ..vectors.space import Space
+
+#: The present point, a trial, the start, and Newton's last iterate.
+SLOTS = 4
 
 
 class Points:
-    def __init__(self, space: Space, weighted: list[PETSc.Vec]) -> None:
-        """`weighted` are two vectors for g, or none if that is always f."""
-        self._serials = itertools.count()
-        self._slots = [self.create(space.vector(), space.vector(), math.nan) for _ in range(3)]
-        self._weighted = weighted
-        self.here = self._slots[0]
-        self._anchor: Point | None = None
-        #: The point that was last left or rejected, while its vectors still hold it.
-        self.other: Point | None = None
+    def __init__(self, space: Space, weighs: bool) -> None:
+        """Unless the model `weighs` residuals, g is always f and needs no vector."""
+        self._slots = [(space.vector(), space.vector()) for _ in range(SLOTS)]
+        self._weighted = {id(x): space.vector() for x, _ in self._slots if weighs}
+        #: Where the solve stands, where it began, and where it goes if a strategy gives up.
+        self.here: Point | None = None
+        self.start: Point | None = None
+        self.anchor: Point | None = None
 
-    def begin(self, x: PETSc.Vec) -> None:
-        """Start at x, whose residual is not known yet."""
-        self.here, self._anchor, self.other = self._slots[0], None, None
-        x.copy(self.here.x)
+    def clear(self) -> None:
+        self.here = self.start = self.anchor = None
 
-    def create(self, x: PETSc.Vec, f: PETSc.Vec, norm: float) -> Point:
-        return Point(x, f, norm, norm, f, norm, PLAIN_FRAME, next(self._serials))
+    def blank(self) -> tuple[PETSc.Vec, PETSc.Vec]:
+        """Vectors for x and f that hold no point of value. They are the same until a move."""
+        here, start, anchor = (p and p.x for p in (self.here, self.start, self.anchor))
+        for slot in self._slots:
+            if slot[0] is not here and slot[0] is not start and slot[0] is not anchor:
+                break
+        return slot
 
-    def blank(self) -> Point:
-        """Vectors that hold no point of value. They are the same until the next move."""
-        self.other, taken = None, (self.here.x, self._anchor and self._anchor.x)
-        return next(
-            slot for slot in self._slots if slot.x is not taken[0] and slot.x is not taken[1]
-        )
-
-    def blank_weighted(self) -> PETSc.Vec:
-        self.other = None
-        return self._weighted[self._weighted[0] is self.here.g]
-
-    def move(self, point: Point) -> Point:
-        if point.serial != self.here.serial:
-            self.other = self.here
-        self.here = point
-        return point
-
-    def remember_rejected(self, point: Point) -> None:
-        self.other = point
-
-    def go_to(self, origin: Origin) -> Point:
-        if origin is Origin.NEW_ANCHOR:
-            self._anchor = self.here.without_frame()  # its g will be overwritten
-        elif origin is Origin.ANCHOR and self._anchor:
-            self.here, self.other = self._anchor, None
-        return self.here
+    def weighted(self, point: Point) -> PETSc.Vec:
+        """The vector for a point's g."""
+        return self._weighted[id(point.x)]

@@ -1,24 +1,24 @@
-"""The application's problem as one solve sees it: its points, and what the SNES shows of them."""
+"""The application's problem as one solve sees it: its points, and the linearisation at them."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 from petsc4py import PETSc
 
+from .._petsc.bounds import use_galerkin
 from .._petsc.calls import Array
-from .._petsc.snes import function_domain_error_here, has_left_npc, take_initial_function
+from .._petsc.snes import function_domain_error_here, take_initial_function
 from .._petsc.vectors import unlock
-from ..records import Ending, Origin, Plan, Point, Step, Stop, Trial
-from .hooks import has_hooks, npc_failed, run_hooks
+from ..records import Counts, Ending, PcKind, Point, Stop, Verdict
+from .facts import Facts
+from .hooks import npc_failed, run_hooks
 from .jacobian import Jacobian
-from .linear import LinearSolver
-from .linearisation import Linearisation
 from .model import Model
 from .parts import Parts
 from .residual import Residual
+from .stopwatch import Timed
 
 
 class Problem:
@@ -26,97 +26,136 @@ class Problem:
         self,
         snes: PETSc.SNES,
         parts: Parts,
-        linear: LinearSolver,
+        facts: Facts,
+        pc: PETSc.PC,
         mffd: PETSc.Mat | None,
-        may_stretch: bool,
+        timed: Timed,
     ) -> None:
         """`mffd` is an operator of ours, for a SNES that has no matrices."""
-        self.snes, self.parts, self.linear = snes, parts, linear
+        self.snes, self.ksp, self.parts, self.facts = snes, snes.getKSP(), parts, facts
         self.space, self.points, self.bounds = parts.space, parts.points, parts.bounds
-        self.preconditioner = parts.preconditioner
-        self.solution, self.function = snes.getSolution(), snes.getFunction()[0]
-        self.residual = Residual(snes)
-        self.jacobian = Jacobian(snes, parts, self.residual, mffd, may_stretch)
-        self.model = Model(parts, self.jacobian, linear)
-        self.linearisation = Linearisation(snes, parts, self.jacobian, linear)
-        self.has_hooks = has_hooks(snes)
-        #: Before the present iteration: how far the hooks moved f, over its norm; and whether the
-        #: scale was taken anew.
-        self.disturbance, self.is_rescaled = 0.0, False
-        #: The serial number of a point whose residual an update hook may have outdated.
-        self._doubtful = -1
+        self.preconditioner, self.counts, self.timed = parts.preconditioner, Counts(), timed
+        self.residual = Residual(snes, facts.has_left_npc, timed)
+        self.jacobian = Jacobian(snes, parts, self.residual, mffd, self.counts, timed)
+        self.model = Model(parts, self.jacobian, facts.pc is not PcKind.NONE or facts.has_null_space)
+        #: The Jacobian as another's solver gets it.
+        self.operator = self.jacobian.operator
         self._has_scale = False
-        self.points.begin(self.solution)
+        self.points.clear()
+        self.preconditioner.begin(self.ksp, pc, timed)
+        if parts.reduced:
+            parts.reduced.begin(self.jacobian.multiply)
 
     def start(self) -> Point:
-        is_given = take_initial_function(self.snes) and not has_left_npc(self.snes)
-        return self._take_solution(is_given and not self.bounds)
+        is_given = take_initial_function(self.snes) and not self.facts.has_left_npc
+        if self.bounds or not is_given:
+            self.project(self.residual.x)
+            self.residual.evaluate()
+        self.points.start = self.points.here = start = self.take()
+        return self._if_finite(start)
 
-    def begin_iteration(self, here: Point) -> Point:
-        """An update hook or a nonlinear preconditioner may change x, and the hook f as well."""
-        self.disturbance, scale = 0.0, self.parts.scale
-        if self.has_hooks:
-            run_hooks(self.snes)
-            if self.solution.equal(here.x) and self.function.equal(here.f):
-                self._doubtful = here.serial
-            else:
-                here = self._evaluate_again(here)
-        self.is_rescaled = bool(scale and (not self._has_scale or scale.is_outdated(here)))
-        if scale and self.is_rescaled:
-            scale.measure(here, lambda change: self._response(here, change))
-            self._has_scale = True
-            here = self.points.move(replace(here, level=self.point(here.x, here.f).level))
-        return here
-
-    def _response(self, here: Point, change: Array) -> Array:
-        differences, direction, out = (
-            self.parts.differences,
-            self.parts.spare,
-            self.points.blank().f,
-        )
-        assert differences and direction
-        direction.setArray(change.astype(PETSc.ScalarType))
-        differences.change(self.residual, here, direction, 1.0, out)
-        return np.abs(out.array_r)
-
-    def is_doubtful(self, point: Point) -> bool:
-        return point.serial == self._doubtful
-
-    def _evaluate_again(self, here: Point) -> Point:
-        point, change = self._take_solution(), self.space.scratch
-        change.waxpy(-1.0, point.f, here.f)
-        self.disturbance = self.space.norms(change)[0] / (here.norm or math.ulp(0))
+    def take(self) -> Point:
+        """The point in the SNES's vectors, at which the residual was last called."""
+        (x, f), residual = self.points.blank(), self.residual
+        residual.x.copy(x)
+        residual.f.copy(f)
+        (norm,) = self.space.norms(self.reduced(x, f))
+        residual.shown = residual.last_called = point = Point(x, f, norm, f, norm)
         return point
 
-    def check_for_new_problem(self, here: Point) -> Point | None:
-        """The point with its new residual, if the update hook has changed the equations."""
-        self.show(here)
-        self._doubtful, point = -1, self.points.blank()
-        self.residual.evaluate(here.x, point.f)
-        return None if point.f.equal(here.f) else self._evaluate_again(here)
-
-    def linearise(self, plan: Plan) -> Point:
-        """Bring the model as near the plan's origin as it asks. Returns that point."""
-        here = self.points.go_to(plan.origin)
-        set_is_moving = bool(self.bounds and self.bounds.activate(here.x, here.f))
-        self.linearisation.renew(here, plan)
-        self.model.choose_frame(plan.weighted, set_is_moving)
-        return self.points.move(self.model.express(here))
-
-    def move(self, trial: Trial) -> Point:
-        if trial.point and trial.accepted:
-            self.points.move(trial.point)
-        elif trial.point:
-            self.points.remember_rejected(trial.point)
-        return self.points.here
-
     def evaluate_along(self, here: Point, step: PETSc.Vec, length: float) -> Point:
-        """The vectors of x - length·step, within the bounds, and of its residual."""
-        trial = self.points.blank()
-        trial.x.waxpy(-length, step, here.x)
-        self.project(trial.x)
-        self.residual.evaluate(trial.x, trial.f)
-        return trial
+        """The point x - length·step, within the bounds. It lasts until the next, or a move."""
+        residual = self.residual
+        residual.check_budget()
+        residual.x.waxpy(-length, step, here.x)
+        self.project(residual.x)
+        residual.evaluate()
+        return self.take()
+
+    def evaluate_again(self) -> Point:
+        """Move to what the SNES's solution vector holds."""
+        self.project(self.residual.x)
+        self.residual.evaluate()
+        return self.move(self._if_finite(self.take()))
+
+    def move(self, point: Point) -> Point:
+        self.points.here = point
+        return point
+
+    def _if_finite(self, point: Point) -> Point:
+        if not math.isfinite(point.norm):
+            raise Stop(self.why_not_finite())
+        return point
+
+    def why_not_finite(self) -> Ending:
+        """Name the cause of the NaN or Inf from the last residual call."""
+        if self.facts.has_left_npc and npc_failed(self.snes):
+            return Ending.NPC_FAILED
+        flagged = self.space.anywhere(function_domain_error_here(self.snes))
+        return Ending.OUTSIDE_DOMAIN if flagged else Ending.NOT_FINITE
+
+    def after_hooks(self, here: Point) -> Point:
+        """Run them. As under newtonls, an update hook that moves x also answers for f."""
+        facts, residual = self.facts, self.residual
+        if not facts.has_hooks:
+            return here
+        residual.show(here)
+        self.timed(run_hooks)(self.snes, facts.has_right_npc)
+        if self.space.anywhere(self.snes.getConvergedReason() != 0):
+            raise Verdict
+        if not residual.f.equal(here.f) and not facts.has_right_npc:
+            return self.move(self._if_finite(self.take()))
+        return self.after_edits(here)
+
+    def after_edits(self, here: Point) -> Point:
+        """`here`, unless the application has written into the solution vector since it saw that."""
+        return here if self.residual.x.equal(here.x) else self.evaluate_again()
+
+    def rescale(self, here: Point) -> bool:
+        """Take the scale, if there is one and it is due. True if so."""
+        scale = self.parts.scale
+        if not scale or (self._has_scale and not scale.is_outdated(here)):
+            return False
+        scale.measure(here, lambda change: self._response(here, change))
+        self._has_scale = True
+        return True
+
+    def _response(self, here: Point, change: Array) -> Array:
+        differences, direction, out = self.parts.differences, self.parts.spare, self.points.blank()
+        assert differences and direction
+        direction.setArray(change.astype(PETSc.ScalarType))
+        differences.change(self.residual, here, direction, 1.0, out[1])
+        return np.abs(out[1].array_r)
+
+    def activate(self, here: Point) -> bool:
+        """Make the active set that of a point. True if that is a change."""
+        return bool(self.bounds and self.bounds.activate(here.x, here.f))
+
+    def solver_matrices(self) -> tuple[PETSc.Mat, PETSc.Mat]:
+        """The operator and the PC's matrix, with the active set taken out."""
+        self.operator, matrix = self.jacobian.operator, self.jacobian.matrix
+        if self.parts.reduced:
+            use_galerkin(self.preconditioner.pc)
+            self.operator, matrix = self.parts.reduced.build(self.operator, matrix)
+        return self.operator, matrix
+
+    def set_up(self, freezes: bool = False) -> bool:
+        """Set the PC up for the present matrix. False if there was nothing to do."""
+        is_new = self.preconditioner.set_up(*self.solver_matrices(), freezes and not self.bounds)
+        self.preconditioner.note_source(self.jacobian.matrix)
+        is_new = is_new and self.facts.pc is not PcKind.NONE
+        self.counts.set_ups += is_new
+        return is_new
+
+    def linearise(self, here: Point) -> bool:
+        """Renew everything at a point, as Newton would. True if that took a set-up."""
+        self.activate(here)
+        self.preconditioner.release()
+        self.jacobian.move(here)
+        is_new = self.set_up()
+        self.model.choose_frame()
+        self.model.express(here)
+        return is_new
 
     def project(self, x: PETSc.Vec) -> None:
         if self.bounds:
@@ -129,55 +168,12 @@ class Problem:
         self.bounds.reduce(x, f, self.space.scratch)
         return self.space.scratch
 
-    def point(self, x: PETSc.Vec, f: PETSc.Vec) -> Point:
-        """A new point in these vectors."""
-        left, parts = self.reduced(x, f), self.parts
-        if not (parts.scale and parts.spare and parts.scales_model and self._has_scale):
-            return self.points.create(x, f, self.space.norms(left)[0])
-        parts.spare.pointwiseDivide(left, parts.scale.rows)
-        norm, level = self.space.norms(left, parts.spare)
-        return replace(self.points.create(x, f, norm), level=level)
-
-    def _take_solution(self, is_given: bool = False) -> Point:
-        """Move to what the SNES's solution vector holds, unless the residual there is unusable."""
-        blank = self.points.blank()
-        self.solution.copy(blank.x)
-        self.project(blank.x)
-        if is_given:
-            self.function.copy(blank.f)
-        else:
-            self.residual.evaluate(blank.x, blank.f, budgeted=False)
-        point = self.point(blank.x, blank.f)
-        self.residual.note_last_call(point)
-        if math.isfinite(point.norm) or math.isnan(self.points.here.norm):
-            self.points.move(point)
-        if not math.isfinite(point.norm):
-            raise Stop(self.why_not_finite())
-        return point
-
-    def why_not_finite(self) -> Ending:
-        """Name the cause of the NaN or Inf from the last residual call."""
-        if has_left_npc(self.snes) and npc_failed(self.snes):
-            return Ending.NPC_FAILED
-        flagged = self.space.anywhere(function_domain_error_here(self.snes))
-        return Ending.OUTSIDE_DOMAIN if flagged else Ending.NOT_FINITE
-
-    def show(self, point: Point) -> None:
-        """Put a point into the SNES's vectors."""
-        point.x.copy(self.solution)
-        point.f.copy(self.function)
-
-    def show_prediction(self, step: Step) -> None:
-        """The same for the end of a step, with the residual that the linear model expects."""
-        self.solution.waxpy(-1.0, step.vector, self.points.here.x)
-        step.model.copy(self.function)
-
-    def leave(self, origin: Origin) -> Point:
-        """Show the final point. Nothing here is collective, as one rank alone may have raised."""
-        point = self.points.go_to(origin)
-        for vec in self.solution, self.function:
-            unlock(vec)
-        self.show(point)
-        if math.isfinite(point.norm):
-            self.snes.setFunctionNorm(point.norm)
-        return point
+    def leave(self) -> None:
+        """Show the last accepted point. Nothing here is collective: one rank may have raised."""
+        here, residual = self.points.here, self.residual
+        if here and residual.shown is not here:
+            unlock(residual.x)
+            unlock(residual.f)
+            residual.show(here)
+        if here and math.isfinite(here.norm):
+            self.snes.setFunctionNorm(here.norm)

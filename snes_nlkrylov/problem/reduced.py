@@ -70,10 +70,12 @@ class ReducedMatrices:
             self._bounds.free,
             self._space.scratch,
         )
+        # A SELL matrix can neither be scaled by rows and columns nor have its diagonal set.
+        editable = matrix.convert("aij", PETSc.Mat()) if "sell" in matrix.getType() else matrix
         if self._copy and not self._space.anywhere(source != self._source):
-            matrix.copy(self._copy, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            editable.copy(self._copy, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         else:
-            self._copy, self._source = matrix.duplicate(copy=True), source
+            self._copy, self._source = editable.duplicate(copy=True), source
             self._copy.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
             self._copy.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
         if near := matrix.getNearNullSpace():

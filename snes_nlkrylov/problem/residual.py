@@ -1,4 +1,4 @@
-"""The application's residual, within its budget of evaluations."""
+"""The application's residual, on the SNES's own vectors and within its budget of evaluations."""
 
 from __future__ import annotations
 
@@ -6,39 +6,51 @@ import sys
 
 from petsc4py import PETSc
 
-from .._petsc.snes import compute_preconditioned_function, has_left_npc
+from .._petsc.snes import compute_preconditioned_function
 from ..records import Ending, Point, Stop
+from .stopwatch import Timed
 
 
 class Residual:
-    def __init__(self, snes: PETSc.SNES) -> None:
-        self._snes, self._left_npc = snes, has_left_npc(snes)
-        self._limit = snes.getMaxFunctionEvaluations()
-        #: The serial number of the last call's point, for applications that keep state from it.
-        self._last = -1
+    def __init__(self, snes: PETSc.SNES, left_npc: bool, timed: Timed) -> None:
+        self._snes, self.x, self.f = snes, snes.getSolution(), snes.getFunction()[0]
+        compute = compute_preconditioned_function if left_npc else PETSc.SNES.computeFunction
+        self._compute = timed(compute)
+        #: The point that the SNES's vectors hold, and that of the last call. None if not known.
+        self.shown: Point | None = None
+        self.last_called: Point | None = None
 
     def calls_left(self) -> int:
-        return (
-            self._limit - self._snes.getFunctionEvaluations() if self._limit >= 0 else sys.maxsize
-        )
+        limit = self._snes.getMaxFunctionEvaluations()
+        return limit - self._snes.getFunctionEvaluations() if limit >= 0 else sys.maxsize
 
-    def evaluate(self, x: PETSc.Vec, f: PETSc.Vec, budgeted: bool = True) -> None:
-        if budgeted and self.calls_left() <= 0:
+    def check_budget(self) -> None:
+        if self.calls_left() <= 0:
             raise Stop(Ending.OUT_OF_EVALUATIONS)
-        self._last = -1
-        if self._left_npc:
-            compute_preconditioned_function(self._snes, x, f)
-        else:
-            self._snes.computeFunction(x, f)
+
+    def evaluate(self) -> None:
+        """At what the SNES's solution vector holds."""
+        self.shown = None
+        self.evaluate_aside(self.x, self.f)
+
+    def evaluate_aside(self, x: PETSc.Vec, f: PETSc.Vec) -> None:
+        """For a differenced product, which PETSc too takes on other vectors."""
+        self.last_called = None
+        self._compute(self._snes, x, f)
         # A callback that returns early on a domain error would leave a cached norm in force.
         f.stateIncrease()
 
-    def note_last_call(self, point: Point | None) -> None:
-        """None stands for calls that did not pass through `evaluate`."""
-        self._last = point.serial if point else -1
+    def show(self, point: Point) -> None:
+        """Put a point into the SNES's vectors."""
+        if self.shown is not point:
+            point.x.copy(self.x)
+            point.f.copy(self.f)
+            self.shown = point
 
-    def settle(self, point: Point, scratch: PETSc.Vec) -> None:
-        """Make the last call one at `point`."""
-        if self._last != point.serial:
-            self.evaluate(point.x, scratch, budgeted=False)
-            self._last = point.serial
+    def settle(self, point: Point) -> None:
+        """Also make the last call one at the point, for applications that keep state from it."""
+        if self.last_called is not point:
+            point.x.copy(self.x)
+            self.evaluate()
+            self.last_called = point
+        self.show(point)

@@ -130,9 +130,7 @@ class Scale:
 
 
 def sizes_are_far_apart(snes: PETSc.SNES, space: Space) -> bool:
-    values = snes.getSolution().array_r
-    groups = Groups(*field_numbers(snes, space), space)
-    if groups.count == 1:
-        groups = Groups(*magnitude_groups(values, space), space)
-    sizes = groups.largest(values)
+    """Only for advice, so it asks nothing of the DM, and bears with NaN."""
+    values = np.nan_to_num(snes.getSolution().array_r)
+    sizes = Groups(*magnitude_groups(values, space), space).largest(values)
     return bool(sizes.any() and sizes.max() > FAR_APART * sizes[sizes > 0].min())

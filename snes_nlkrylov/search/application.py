@@ -2,57 +2,87 @@
 
 from __future__ import annotations
 
-import math
 from contextlib import ExitStack
-from dataclasses import replace
+
+from petsc4py import PETSc
 
 from .._petsc.bounds import guarded_residual
 from .._petsc.linesearch import PetscLineSearch
-from ..records import Plan, Point, Step, Trial, Verdict
-from .line import LineSearch, rejected
+from .._petsc.matrices import lent_operator
+from .._petsc.snes import Reason, set_reason
+from ..problem.problem import Problem
+from ..records import Ending, Point, Step, Stop, Trial, Verdict
+from .trial import measure
 
 #: A search that minimises never takes exactly the whole step.
 NEARLY_WHOLE = 0.75
 
 
-class ApplicationSearch(LineSearch):
-    def __call__(self, here: Point, step: Step, plan: Plan, trials: int) -> Trial:
-        problem, snes, vectors = self._problem, self._problem.snes, self._problem.points.blank()
-        problem.jacobian.affordable_products(1)
-        problem.show(here)
-        problem.residual.note_last_call(None)
-        calls = snes.getFunctionEvaluations()
-        length = self._apply(here, step)
-        problem.project(problem.solution)
-        problem.solution.copy(vectors.x)
-        problem.function.copy(vectors.f)
-        if length is None:
-            return Trial(Verdict.REJECTED, ratio=problem.space.norms(vectors.f)[0] / here.norm)
-        # Told to compute no norms, `basic` leaves out the last residual.
-        if snes.getFunctionEvaluations() == calls:
-            problem.residual.evaluate(vectors.x, vectors.f)
-        trial = self._measure(here, step, plan, vectors, length)
-        trial = replace(trial, backtracked=length < NEARLY_WHOLE)
-        # `basic` takes any step. That is the user's wish for Newton's step, not for a stale one.
-        contracts = trial.ratio < 1 and trial.point and trial.point.norm <= plan.ceiling
-        return (
-            trial if contracts or (step.fresh and math.isfinite(trial.ratio)) else rejected(trial)
-        )
+def apply_search(problem: Problem, here: Point, step: PETSc.Vec) -> tuple[Point, float] | None:
+    """The point that the search finds along a step, and its length. None if it fails."""
+    snes, residual = problem.snes, problem.residual
+    residual.check_budget()
+    residual.show(here)
+    calls, residual.shown, residual.last_called = snes.getFunctionEvaluations(), None, None
+    length = _apply(problem, here, step)
+    if reason := snes.getConvergedReason():
+        _end(problem, reason)
+    if length is None:
+        return None
+    problem.project(residual.x)
+    # Told to compute no norms, `basic` leaves out the last residual.
+    if snes.getFunctionEvaluations() == calls:
+        residual.evaluate()
+    point = problem.take()
+    if point.norm == here.norm:
+        residual.last_called = None  # `bt` has tried a tiny step, and stayed
+    return point, length
 
-    def _apply(self, here: Point, step: Step) -> float | None:
-        problem, parts, search = (
-            self._problem,
-            self._problem.parts,
-            PetscLineSearch(self._problem.snes),
-        )
-        with ExitStack() as stack:
-            if parts.bounds and parts.differences:
-                # The slope that a search expects must leave out the rows that a bound holds.
-                problem.model.restrict(problem.function)
-                stack.enter_context(search.within_bounds())
-                # Not all searches project before they call the residual, nor does MatMFFD.
-                guard = guarded_residual(
-                    problem.snes, parts.differences.probe, parts.bounds.project
-                )
-                stack.enter_context(guard)
-            return search.apply(problem.solution, problem.function, here.norm, step.vector)
+
+def search(problem: Problem, here: Point, step: Step, trials: int = 0) -> Trial | None:
+    """The same as a trial. `basic` takes any step, which is meant for Newton's alone."""
+    update = problem.snes.getSolutionUpdate()
+    step.vector.copy(update)
+    found = apply_search(problem, here, update)
+    if not found:
+        return None
+    trial = measure(problem, here, step, *found)
+    trial = trial._replace(length=1.0) if NEARLY_WHOLE <= trial.length else trial
+    return trial if trial.ratio < 1 or (step.fresh and trial.ratio >= 1) else None
+
+
+def _apply(problem: Problem, here: Point, step: PETSc.Vec) -> float | None:
+    snes, parts, residual = problem.snes, problem.parts, problem.residual
+    line = PetscLineSearch(snes)
+    apply, strict = problem.timed(line.apply), snes.getErrorIfNotConverged()
+    if not (parts.bounds or problem.jacobian.is_ours or strict):
+        return apply(residual.x, residual.f, here.norm, step)
+    with ExitStack() as stack:
+        # Raising is left to SNESSolve, as another strategy may follow.
+        snes.setErrorIfNotConverged(False)
+        stack.callback(snes.setErrorIfNotConverged, strict)
+        if problem.jacobian.is_ours:
+            stack.enter_context(lent_operator(snes, problem.jacobian.operator))
+        if parts.bounds and parts.differences:
+            # The slope that a search expects must leave out the rows that a bound holds.
+            problem.model.restrict(residual.f)
+            stack.enter_context(line.within_bounds())
+            # Not all searches project before they call the residual, nor does MatMFFD.
+            stack.enter_context(
+                guarded_residual(snes, parts.differences.probe, parts.bounds.project)
+            )
+        return apply(residual.x, residual.f, here.norm, step)
+
+
+def _end(problem: Problem, reason: int) -> None:
+    """The search has set a reason. That of an application's check stands, with its x."""
+    if reason != Reason.DIVERGED_FUNCTION_COUNT and (reason > 0 or problem.facts.edits_steps):
+        point = problem.take()
+        if point.norm < float("inf"):
+            problem.move(point)
+        raise Verdict
+    set_reason(problem.snes, 0)
+    is_count = reason == Reason.DIVERGED_FUNCTION_COUNT
+    is_domain = reason == Reason.DIVERGED_FUNCTION_DOMAIN
+    ending = Ending.OUTSIDE_DOMAIN if is_domain else Ending.NOT_FINITE
+    raise Stop(Ending.OUT_OF_EVALUATIONS if is_count else ending)

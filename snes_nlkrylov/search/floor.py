@@ -2,14 +2,34 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
+from petsc4py import PETSc
 
 from .._petsc.calls import EPSILON
+from ..constants import CONTRACTS
 from ..problem.problem import Problem
 from ..records import Point, Step
+from .trial import try_length
 
 #: How much longer than a failed step the probe of the linear model is.
 STRETCH = 100.0
+
+
+def small_step_is_real(
+    problem: Problem, before: Point, point: Point, step: PETSc.Vec, stol: float
+) -> bool:
+    """Whether a Newton step below stol·‖x‖ ends at a root. A large unknown may hide a small one.
+
+    It does if it is small for each unknown, or if f has stalled at what stol allows. It spoils
+    `before`, unless that is the present point.
+    """
+    is_large = np.abs(step.array_r) > math.sqrt(stol) * np.abs(point.x.array_r)
+    if not problem.space.anywhere(bool(is_large.any())):
+        return True
+    problem.move(point)
+    return point.norm > CONTRACTS * before.norm and residual_is_noise(problem, point, stol)
 
 
 def step_is_noise(problem: Problem, here: Point, step: Step, stol: float) -> bool:
@@ -21,19 +41,14 @@ def step_is_noise(problem: Problem, here: Point, step: Step, stol: float) -> boo
     """
     if step.eta > 0.5:
         return False
-    g = problem.model.weigh(problem.evaluate_along(here, step.vector, STRETCH).f)
-    change = problem.space.scratch
-    change.waxpy(-1.0, here.g, step.model)
-    g.axpy(-1.0, here.g)
-    g.axpy(-STRETCH, change)
-    error, expected = problem.space.norms(g, change)
-    tolerance = 0.1 if step.fresh else 0.5
-    return error <= tolerance * STRETCH * expected and residual_is_noise(problem, here, stol)
+    error = try_length(problem, here, step, STRETCH).model_error
+    expected = STRETCH * math.sqrt(1 - step.eta**2)
+    return error <= 0.1 * expected and residual_is_noise(problem, here, stol)
 
 
 def residual_is_noise(problem: Problem, here: Point, precision: float = EPSILON) -> bool:
     """Whether changes of that relative size in x account for most of f, component by component."""
-    probe, scale = problem.points.blank(), problem.parts.scale
+    residual, scale, spare = problem.residual, problem.parts.scale, problem.space.scratch
     generator = np.random.default_rng(here.x.getOwnershipRange()[0])
     x, f = here.x.array_r.copy(), problem.reduced(here.x, here.f).array_r.copy()
     # An unknown near zero is known only to the last bits of its typical size.
@@ -41,15 +56,18 @@ def residual_is_noise(problem: Problem, here: Point, precision: float = EPSILON)
     noise = np.zeros(len(f))
     for _ in range(2):
         bits = generator.choice([-2.0, -1.0, 1.0, 2.0], len(x))
-        probe.x.setArray(x + (reach * bits).astype(x.dtype))
-        problem.project(probe.x)
-        problem.residual.evaluate(probe.x, probe.f)
-        change = np.abs(probe.f.array_r - here.f.array_r)
+        residual.x.setArray(x + (reach * bits).astype(x.dtype))
+        problem.project(residual.x)
+        residual.evaluate()
+        change = np.abs(residual.f.array_r - here.f.array_r)
         noise = np.maximum(noise, np.where(np.isfinite(change), change, 0))
     size = np.abs(f)
     excess = np.divide(size - 2 * noise, size, out=np.zeros(len(f)), where=size > 2 * noise)
-    probe.f.setArray((f * excess).astype(f.dtype))
-    problem.preconditioner.project_on_range(probe.f)
-    # Either norm may be blind: ‖f‖ to rows in small units, and the merit where the PC is singular.
-    plain, weighted = problem.space.norms(probe.f, problem.model.weigh(probe.f))
-    return plain <= 0.5 * here.norm and weighted <= 0.5 * here.merit
+    spare.setArray((f * excess).astype(f.dtype))
+    if outside_range := problem.jacobian.operator.getTransposeNullSpace():
+        outside_range.remove(spare)
+    (plain,) = problem.space.norms(spare)
+    # ‖f‖ is blind to rows in small units.
+    problem.model.express(here)
+    problem.model.weigh(spare)
+    return plain <= 0.5 * here.norm and problem.space.norms(spare)[0] <= 0.5 * here.merit

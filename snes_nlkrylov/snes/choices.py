@@ -9,8 +9,6 @@ from contextlib import contextmanager
 from petsc4py import PETSc
 
 from .._petsc.calls import EPSILON
-from .._petsc.linesearch import PetscLineSearch
-from .._petsc.matrices import application_sets_lag
 
 #: PETSc's options whose mere presence matters.
 _TELLTALE_OPTIONS = {
@@ -21,8 +19,9 @@ _TELLTALE_OPTIONS = {
     "reason": ("snes_converged_reason",),
     "search": tuple(
         f"snes_linesearch_{name}"
-        for name in ("order", "alpha", "maxstep", "maxlambda", "minlambda", "max_it")
+        for name in ("order", "alpha", "minlambda", "max_it")
     ),
+    "longest step": ("snes_linesearch_maxstep", "snes_linesearch_maxlambda"),
 }
 _DIFFERENCING = [
     f"mat_mffd_{name}"
@@ -30,7 +29,8 @@ _DIFFERENCING = [
 ]
 
 #: What a SNES starts with, and what suits steps that are cheaper and more numerous than Newton's.
-_PETSC_MAX_IT, _MAX_IT = 50, 10_000
+#: The odd number tells our limit from any that an application would set.
+_PETSC_MAX_IT, _MAX_IT = 50, 10_007
 _PETSC_MAX_FUNCS, _MAX_FUNCS = 10_000, 100_000
 #: PETSc's stol, in double and in single precision.
 DEFAULT_STOL = 1e-8 if EPSILON < 1e-10 else 1e-5
@@ -68,16 +68,12 @@ class Choices:
     def __contains__(self, topic: str) -> bool:
         return topic in self._given
 
-    def searches(self, snes: PETSc.SNES) -> bool:
-        return "search" in self or PetscLineSearch(snes).is_customised()
+    def has_stol(self, stol: float) -> bool:
+        return "stol" in self or not math.isclose(stol, DEFAULT_STOL, rel_tol=1e-6)
 
-    def stol(self, snes: PETSc.SNES) -> float:
-        """0 unless the application chose one."""
-        stol = snes.getTolerances()[2]
-        return stol if "stol" in self or not math.isclose(stol, DEFAULT_STOL, rel_tol=1e-6) else 0.0
 
-    def lags(self, snes: PETSc.SNES) -> bool:
-        return "lag" in self or application_sets_lag(snes)
+def max_it_is_chosen(max_it: int) -> bool:
+    return max_it != _MAX_IT
 
 
 def raise_default_limits(snes: PETSc.SNES) -> None:

@@ -36,7 +36,7 @@ MEANINGS: dict[Ending, tuple[int, str]] = {
         Reason.DIVERGED_LINEAR_SOLVE,
         "a Jacobian product or the preconditioner gave NaN or Inf; try -pc_type none to tell which",
     ),
-    Ending.INNER_STAGNATION: (
+    Ending.STAGNATION: (
         Reason.DIVERGED_LINEAR_SOLVE,
         "the inner solves no longer lower the residual; try a better -pc_type, a larger "
         "-snes_nlkrylov_m, or a start where the Jacobian is not singular",
@@ -46,23 +46,13 @@ MEANINGS: dict[Ending, tuple[int, str]] = {
         "no step lowers the residual, as near a minimum of its norm that is no root; try another "
         "start or continuation, and check the Jacobian with -snes_test_jacobian",
     ),
-    Ending.STAGNATION: (
-        Reason.DIVERGED_LINEAR_SOLVE,
-        "50 full steps lowered the residual by less than 1%; try a better -pc_type, a larger "
-        "-snes_nlkrylov_m, or a start where the Jacobian is not singular",
-    ),
-    Ending.CREEPING: (
-        Reason.DIVERGED_LINE_SEARCH,
-        "50 steps, the last of them shortened, lowered the residual by less than 1%; try another "
-        "start or continuation, and check the Jacobian with -snes_test_jacobian",
-    ),
     Ending.OUT_OF_EVALUATIONS: (
         Reason.DIVERGED_FUNCTION_COUNT,
         "the residual evaluations are used up; raise -snes_max_funcs or add a preconditioner",
     ),
     Ending.OUT_OF_ITERATIONS: (
         Reason.DIVERGED_MAX_IT,
-        "the iterations are used up; raise -snes_max_it",
+        "the iterations are used up; raise -snes_max_it, or try another start",
     ),
     Ending.BLEW_UP: (
         Reason.DIVERGED_DTOL,
@@ -79,9 +69,8 @@ MEANINGS: dict[Ending, tuple[int, str]] = {
 }
 
 
-def explain(reason: int, ending: Ending | None) -> str:
+def explain(reason: int, ending: Ending | None, remark: str) -> str:
     """One line on a finished solve. Without an `ending`, the convergence test gave the reason."""
-    limits = Ending.OUT_OF_EVALUATIONS, Ending.OUT_OF_ITERATIONS, Ending.BLEW_UP
-    ending = ending or next((e for e in limits if MEANINGS[e][0] == reason), None)
     name = next((n for n, value in vars(Reason).items() if value == reason), f"reason {reason}")
-    return f"{name}: {MEANINGS[ending][1] if ending else 'the convergence test ended the solve'}"
+    cause = MEANINGS[ending][1] if ending else "the convergence test or a callback ended the solve"
+    return f"{name}: {cause}{remark}"

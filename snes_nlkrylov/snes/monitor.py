@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from ..inner.ksp import InnerKrylov
 from ..problem.problem import Problem
-from ..records import Direction, Plan, Point, Step
+from ..records import Point, Step
 from ..window import Window
 
 
@@ -53,7 +53,7 @@ class Monitor:
         sink: bool | Callable[..., object],
     ) -> None:
         self._problem, self._window, self._krylov = problem, window, krylov
-        self._sink = sink if callable(sink) else self._print
+        self._sink = sink if callable(sink) else None
         self._figures, self._size = (0.0, 0.0, 0.0), 0
         self._notes: list[str] = []
 
@@ -61,35 +61,34 @@ class Monitor:
         snes = self._problem.snes
         PETSc.Sys.Print("  " * (snes.getTabLevel() + 1) + str(record), comm=snes.comm)
 
-    def _note(self, text: str, applies: object = True, again: bool = False) -> None:
-        if applies and text and (again or text not in self._notes):
+    def note(self, text: str, again: bool = False) -> None:
+        if text and (again or text not in self._notes):
             self._notes.append(text)
 
-    def measure(self, here: Point, plan: Plan, step: Step) -> None:
-        """Look at a proposed step, while the Jacobian is still the one at x."""
-        cause = self._problem.linearisation.set_up_cause
-        self._note(f"set-up: {cause}", cause, again=True)
-        if plan.direction is Direction.NONE or not step.norm:
+    def measure(self, here: Point, step: Step, window_size: int) -> None:
+        """Look at a proposed step, while the Jacobian is still the one that it was made with."""
+        self._size, self._figures = window_size, (step.eta, 0.0, step.eta)
+        self.note(self._window.last_change)
+        self._window.last_change = ""
+        if not step.norm:
             return
-        left, gap = self._window.inbox.image, self._window.inbox.direction
+        model, (gap, left, _, _) = self._problem.model, self._window.inbox
         step.vector.copy(gap)
-        self._problem.model.adopt(gap)
-        self._problem.model.multiply_once(gap, left)
+        if step.vector is not self._window.step:
+            model.adopt(gap)
+        model.multiply_once(gap, left)
         left.aypx(-1.0, here.g)
         gap.waxpy(-1.0, step.model, left)
-        eta, mu, inexactness = (
-            n / here.merit for n in self._problem.space.norms(step.model, gap, left)
-        )
-        self._figures, self._size = (eta, mu, inexactness), self._window.size
-        self._note(self._window.last_change)
-        self._note("recycled step", plan.direction is Direction.RECYCLED)
-        self._note("secant steps", plan.direction is Direction.SECANT and not step.fresh)
+        norms = self._problem.space.norms(step.model, gap, left)
+        eta, mu, inexactness = (norm / (here.merit or 1) for norm in norms)
+        self._figures = eta, mu, inexactness
 
     def emit(self, iteration: int, inner_steps: int, length: float, linear: bool) -> None:
-        self._note("short recurrence", self._krylov and self._krylov.symmetry.short)
-        self._note("linear update", linear)
+        self.note("short recurrence" if self._krylov and self._krylov.symmetry.short else "")
+        self.note("linear update" if linear else "")
         notes, self._notes = tuple(self._notes), []
-        self._sink(Record(iteration, inner_steps, self._size, length, *self._figures, notes))
+        record = Record(iteration, inner_steps, self._size, length, *self._figures, notes)
+        (self._sink or self._print)(record)
 
 
 def print_active_set(problem: Problem, iteration: int, here: Point) -> None:

@@ -6,15 +6,10 @@ from dataclasses import dataclass
 
 from petsc4py import PETSc
 
-from .._petsc.bounds import has_bounds
-from .._petsc.snes import has_left_npc
-from .._petsc.solvers import factors_in_place
-from ..directions.recycled import SOLVES
-from ..problem.linear import LinearSolver
+from .._petsc.ksp import restart_length
+from ..directions.prediction import SOLVES
+from ..problem.facts import Facts
 from ..records import Method, PcKind, WindowUse
-from .choices import Choices
-from .presets import PRESETS
-from .protocol import runs_tests
 from .settings import Settings
 
 #: A longer restart than this default is a choice, which our inner solves follow.
@@ -29,17 +24,18 @@ class Needs:
     vec_type: str
     settings: Settings
     method: Method
-    adapts: bool
     #: The most inner steps.
     m: int
-    #: Whether the application's KSP is the subroutine, or our own Krylov method.
-    by_ksp: bool
+    #: Why every step is Newton's own, if it is.
+    newton_cause: str
+    #: Whether the inner solves are ours, and not a stock KSP or a user's subroutine.
     krylov: bool
-    #: Whether that has a preconditioner; whether steps may be judged by ‖M⁻¹f‖; and whether they
-    #: always are, except in a remedy.
+    #: Whether the strategy is the accelerated one; whether its short linear solves are GCR's.
+    accelerates: bool
+    has_gcr: bool
+    pc: PcKind
+    has_matrices: bool
     preconditioned: bool
-    weighs: bool
-    always_weighs: bool
     #: Whether solves start with a recycled step.
     predicts: bool
     #: Whether a product or the PC may run code of the application's.
@@ -48,7 +44,7 @@ class Needs:
 
     @property
     def k(self) -> int:
-        return 1 if self.by_ksp else min(self.settings.k, max(self.size, 1))
+        return 1 if self.newton_cause else min(self.settings.k, max(self.size, 1))
 
     @property
     def capacity(self) -> int:
@@ -57,63 +53,88 @@ class Needs:
         return min(steps, max(self.size, 1)) if self.krylov else 0
 
     @property
-    def long_vectors(self) -> int:
-        """Those whose number a setting decides."""
-        bases = self.capacity * (1 + self.has_second_basis)
-        return 2 * self.k + bases + 2 * SOLVES * self.predicts
+    def keeps_slow_modes(self) -> bool:
+        """Whether GCR has the window, and takes the long linear solves too."""
+        return self.has_gcr and self.pc in (PcKind.EXPENSIVE, PcKind.DIRECT)
 
     @property
     def has_second_basis(self) -> bool:
-        """A remedy that preconditions from the right makes do with the halves of one."""
-        return (
-            self.krylov and self.preconditioned and not (self.always_weighs and self.capacity > 3)
-        )
+        return self.krylov and (self.preconditioned or self.has_gcr)
+
+    @property
+    def long_vectors(self) -> int:
+        """Those whose number a setting decides."""
+        bases = self.capacity * (1 + self.has_second_basis)
+        return (2 + self.keeps_slow_modes) * self.k + bases + 2 * SOLVES * self.predicts
+
+
+def why_newton(facts: Facts, method: Method, max_it: int, limits_steps: bool) -> str:
+    """What in the application's set-up rules shortcuts out, if anything."""
+    causes = {
+        "the KSP or the PC has hooks, or solves another system": facts.ksp_changes_the_system,
+        "the KSP is watched by a monitor, a test or a history": facts.ksp_is_inspected,
+        "the line search lowers an objective": facts.has_objective,
+    }
+    if not facts.is_matrix_free:
+        has_own_solver = facts.has_shell_pc or not facts.has_one_matrix
+        causes |= {
+            "the application sets a lag": facts.lags,
+            "an update hook or a nonlinear preconditioner precedes each step": facts.has_hooks,
+            "the line search has a check, a damping or a longest step": facts.edits_steps
+            or limits_steps,
+            "the number of steps is fixed": max_it == 1 or (method.nested and not facts.tests),
+            "the PC factors in place": facts.factors_in_place,
+            "under preonly, the PC need not be made from the operator": has_own_solver
+            and not facts.iterates,
+        }
+    return next((cause for cause, holds in causes.items() if holds), "")
 
 
 def decide(
     snes: PETSc.SNES,
     method: Method,
     settings: Settings,
-    choices: Choices,
-    linear: LinearSolver,
-    inner_is_chosen: bool,
+    facts: Facts,
+    newton_cause: str,
+    inner_is_foreign: bool,
+    inner_is_tuned: bool,
 ) -> Needs:
-    """`inner_is_chosen` says that the user has named a stock KSP, or written a subroutine."""
-    x, adapts, tests = snes.getSolution(), PRESETS[settings.preset].adapts, runs_tests(snes)
-    must_run = linear.changes_the_system or (adapts and linear.is_inspected)
-    by_ksp, krylov = must_run and not inner_is_chosen, not (must_run or inner_is_chosen)
-    has_pc, is_direct = linear.pc is not PcKind.NONE, linear.pc is PcKind.DIRECT
-    # A smoother is there to lower ‖f‖, and at little cost.
-    weighs = adapts and krylov and (is_direct or (has_pc and linear.is_left and tests))
-    always_weighs = weighs and linear.pc is not PcKind.CHEAP
-    predicts = always_weighs and tests and not choices.lags(snes)
-    is_long = linear.restart > PETSC_RESTART and not is_direct
+    """The inner solve is foreign if it is a stock KSP or a subroutine, and tuned by any option."""
+    x, is_default = snes.getSolution(), settings.preset == "default"
+    if inner_is_foreign and not facts.has_objective or not is_default:
+        newton_cause = newton_cause if facts.ksp_changes_the_system and not inner_is_foreign else ""
+    krylov = not (newton_cause or inner_is_foreign)
+    accelerates = is_default and not (newton_cause or facts.is_matrix_free) and facts.tests
+    accelerates &= not (facts.has_hooks or facts.edits_steps or facts.lags)
+    restart = restart_length(snes.getKSP()) if is_default and "m" not in settings.chosen else 0
+    recycles = accelerates if settings.recycle is None else settings.recycle and not newton_cause
     needs = Needs(
         x.getSize(),
         x.getType(),
         settings,
         method,
-        adapts,
-        m=linear.restart if adapts and is_long and "m" not in settings.chosen else settings.m,
-        by_ksp=by_ksp,
-        krylov=krylov,
-        preconditioned=has_pc or linear.has_null_space,
-        weighs=weighs,
-        always_weighs=always_weighs,
-        predicts=predicts if settings.recycle is None else settings.recycle and not by_ksp,
-        has_shells=linear.has_shells,
-        bounded=has_bounds(snes),
+        restart if restart > PETSC_RESTART and facts.pc is not PcKind.DIRECT else settings.m,
+        newton_cause,
+        krylov,
+        accelerates,
+        accelerates and krylov and not inner_is_tuned,
+        facts.pc,
+        accelerates or facts.has_null_space,
+        facts.pc is not PcKind.NONE or facts.has_null_space,
+        recycles,
+        facts.has_shells,
+        facts.bounded,
     )
-    _refuse_unsupported(snes, needs)
+    _refuse_unsupported(facts, settings)
     return needs
 
 
-def _refuse_unsupported(snes: PETSc.SNES, needs: Needs) -> None:
-    if needs.bounded and not needs.adapts:
+def _refuse_unsupported(facts: Facts, settings: Settings) -> None:
+    if facts.bounded and settings.preset == "paper":
         raise ValueError("the paper preset cannot keep to variable bounds; use the default one")
-    if needs.bounded and has_left_npc(snes):
+    if facts.bounded and facts.has_left_npc:
         raise ValueError("variable bounds do not work with a left nonlinear preconditioner")
-    if needs.bounded and factors_in_place(snes.getKSP().getPC()):
+    if facts.bounded and facts.factors_in_place:
         raise ValueError("variable bounds do not work with -pc_factor_in_place")
-    if needs.settings.scale is not None and not needs.adapts:
+    if settings.scale is not None and settings.preset == "paper":
         raise ValueError("the paper preset takes no -snes_nlkrylov_scale; use the default one")

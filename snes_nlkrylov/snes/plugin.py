@@ -12,6 +12,7 @@ from .._petsc.layout import layout
 from .._petsc.linesearch import PetscLineSearch
 from ..directions.subroutine import Subroutine
 from ..problem.scale import sizes_are_far_apart
+from ..problem.stopwatch import untimed
 from ..records import Ending, Method, WindowUse
 from . import settings, view
 from .choices import raise_default_limits
@@ -36,10 +37,11 @@ class NonlinearKrylov:
         self._chosen = settings.from_keywords(keywords)
         #: The work of the last solve.
         self.statistics = Statistics()
-        self._explanation = "no solve has finished"
+        #: The last solve's reason, ending and advice; or a sentence where there are none.
+        self._outcome: tuple[int, Ending | None, str] | str = "no solve has finished"
         self._snes_handle: int | None = None
         self._kept = Resources(self._method)
-        self._settings()
+        self._settings = self._resolve_settings()
 
     def subroutine(self, jacobian: PETSc.Mat, residual: PETSc.Vec, direction: PETSc.Vec) -> None:
         """Override this to be the paper's SR: make `jacobian`·`direction` roughly `residual`.
@@ -50,9 +52,9 @@ class NonlinearKrylov:
 
     def explain(self) -> str:
         """One line on why the last solve ended and, if it failed, on what to try."""
-        return self._explanation
+        return self._outcome if isinstance(self._outcome, str) else explain(*self._outcome)
 
-    def _settings(self) -> Settings:
+    def _resolve_settings(self) -> Settings:
         resolved = Settings.resolve(self._chosen)
         if self._method.minimises and resolved.update != "nonlinear":
             raise ValueError("-snes_nlkrylov_update takes only nonlinear with Orthomin")
@@ -81,9 +83,9 @@ class NonlinearKrylov:
         prefix = snes.getOptionsPrefix() or ""
         with process.visible_errors(snes):
             self._chosen.update(settings.from_options(prefix))
+            self._settings = self._resolve_settings()
             if process.wants_help():
-                PETSc.Sys.Print(self._settings().help(prefix), comm=snes.comm)
-            self._settings()
+                PETSc.Sys.Print(self._settings.help(prefix), comm=snes.comm)
             inner = self._kept.inner_solver(snes)
             inner.set_from_options()
             if inner.is_stock and self._method != Method(WindowUse.NONE):
@@ -99,42 +101,40 @@ class NonlinearKrylov:
 
     def solve(self, snes: PETSc.SNES, b: PETSc.Vec | None, x: PETSc.Vec) -> None:
         process.cite(_CITATION)
-        self.statistics = Statistics()
+        self._outcome = "an exception ended the solve"
         with process.visible_errors(snes):
             self._check_owner(snes)
-            solve = self._kept.prepare_solve(snes, self._settings(), self._subroutine())
-        self._explanation = "an exception ended the solve"
-        try:
-            with process.visible_errors(snes):
+            solve = self._kept.prepare_solve(snes, self._settings, self._subroutine(), untimed)
+            try:
                 ending = solve.run()
-        except BaseException as error:
-            # MatMFFD's own work vector may have stayed locked.
-            self._kept.destroy_differences()
-            cause = process.original_exception(error)
-            raise cause from cause.__cause__
-        finally:
-            self.statistics = solve.statistics
+            except BaseException as error:
+                # MatMFFD's own work vector may have stayed locked.
+                self._kept.destroy_differences()
+                cause = process.original_exception(error)
+                raise cause from cause.__cause__
+            finally:
+                self.statistics = solve.statistics
         self._conclude(snes, ending)
 
     def _conclude(self, snes: PETSc.SNES, ending: Ending | None) -> None:
-        reason = snes.getConvergedReason()
-        self._explanation = explain(reason, ending)
-        work, is_scaled = self._kept.work, self._settings().scale is not None
-        if reason < 0 and work and not is_scaled and sizes_are_far_apart(snes, work.space):
-            self._explanation += (
-                "; the unknowns' sizes are far apart, so try -snes_nlkrylov_scale auto"
-            )
-        if reason < 0 and ("reason" in self._kept.choices or self._settings().monitor is True):
+        reason, work = snes.getConvergedReason(), self._kept.work
+        assert work
+        cause, is_scaled = work.needs.newton_cause, self._settings.scale is not None
+        remark = f"; every step was Newton's, as {cause}" if cause else ""
+        if reason < 0 and not is_scaled and sizes_are_far_apart(snes, work.space):
+            remark += "; the unknowns' sizes are far apart, so try -snes_nlkrylov_scale auto"
+        self._outcome = reason, ending, remark
+        if reason < 0 and ("reason" in self._kept.choices or self._settings.monitor is True):
             indent = "  " * (snes.getTabLevel() + 1)
-            PETSc.Sys.Print(f"{indent}nlKrylov {self._explanation}", comm=snes.comm)
+            PETSc.Sys.Print(f"{indent}nlKrylov {self.explain()}", comm=snes.comm)
 
     def view(self, snes: PETSc.SNES, viewer: PETSc.Viewer) -> None:
         if viewer.getType() != PETSc.Viewer.Type.ASCII:
             return
         kept, has_subroutine = self._kept, self._subroutine() is not None
         for line in (
-            *view.describe_set_up(snes, self._method, self._settings(), kept, has_subroutine),
-            *view.describe_solve(kept, self.statistics, self._explanation),
+            *view.describe_set_up(self._method, self._settings, kept, has_subroutine),
+            *view.describe_solve(kept, self.statistics, self.explain()),
         ):
             viewer.printfASCII(f"  {line}\n")
 

@@ -6,21 +6,22 @@ from dataclasses import replace
 
 from petsc4py import PETSc
 
-from .._petsc.bounds import has_bounds
 from .._petsc.calls import EPSILON
-from .._petsc.linesearch import PetscLineSearch
-from .._petsc.matrices import create_differenced_jacobian, is_matrix_free_by_option, jacobian_of
-from .._petsc.snes import clear_linear_failures, has_left_npc
+from .._petsc.matrices import create_differenced_jacobian, jacobian_of
+from .._petsc.snes import has_left_npc
+from ..control.prices import Prices
 from ..directions.subroutine import Subroutine
 from ..inner.solver import InnerSolver
-from ..problem.linear import describe
+from ..problem.facts import Facts, read_facts
 from ..problem.matrices import prepare_matrices
 from ..problem.problem import Problem
-from ..records import Method
+from ..problem.stopwatch import Timed
+from ..records import Method, PcKind
+from ..strategies.tools import Pricing
 from .choices import Choices
 from .memory_limit import refuse_if_too_large, share_of_memory
-from .needs import Needs, decide
-from .rules import read_rules
+from .needs import Needs, decide, why_newton
+from .pricing import Estimated, Given
 from .settings import Settings
 from .solve import Solve
 from .workspace import Workspace
@@ -36,6 +37,8 @@ class Resources:
         self.inner: InnerSolver | None = None
         self.work: Workspace | None = None
         self._wanted: Needs | None = None
+        self._decided_for: tuple[object, ...] = ()
+        self._pricing: Pricing = Estimated()
         self._differences: PETSc.Mat | None = None
         self.differenced = False
 
@@ -47,37 +50,57 @@ class Resources:
         return self.inner
 
     def prepare_matrices(self, snes: PETSc.SNES) -> bool:
-        needed = self.choices.searches(snes) and PetscLineSearch(snes).needs_jacobian()
-        return prepare_matrices(snes, "pc" in self.choices, searches_with_jacobian=needed)
+        return prepare_matrices(snes, "pc" in self.choices)
 
     def prepare_solve(
-        self, snes: PETSc.SNES, settings: Settings, subroutine: Subroutine | None
+        self, snes: PETSc.SNES, settings: Settings, subroutine: Subroutine | None, timed: Timed
     ) -> Solve:
-        x, inner = snes.getSolution(), self.inner_solver(snes)
-        has_matrices = self.prepare_matrices(snes)
-        inner.borrow_preconditioner(snes, has_matrices)
-        if has_matrices:
-            self.destroy_differences()
-        elif self._differences is None:
-            with self.choices.differencing_options(snes):
-                self._differences = create_differenced_jacobian(snes, x, has_left_npc(snes))
-        operator, matrix = (self._differences,) * 2 if self._differences else jacobian_of(snes)[:2]
-        self.differenced = operator.getType() == "mffd"
-        linear = describe(snes.getKSP(), inner.ksp.getPC(), operator, matrix, has_bounds(snes))
-        is_chosen = inner.is_stock or subroutine is not None
-        needs = decide(snes, self._method, settings, self.choices, linear, is_chosen)
-        work = self._workspace(snes, needs)
+        inner = self.inner_solver(snes)
+        operator, matrix, has_callback = self._matrices(snes)
+        pc = inner.borrow_preconditioner(snes, self._differences is None)
+        facts = read_facts(snes, pc, operator, matrix, has_callback)
+        facts = facts._replace(
+            pc=PcKind.NONE if subroutine else facts.pc,
+            lags=facts.lags or "lag" in self.choices,
+            search_is_chosen=facts.search_is_chosen or "search" in self.choices,
+        )
+        work = self._workspace_for(snes, settings, facts, subroutine is not None)
         if work.parts.bounds:
             work.parts.bounds.read(snes, self.choices.bounds_tolerance)
         if work.parts.scale:
             work.parts.scale.read(snes, settings.scale)
-        clear_linear_failures(snes)
-        jumps = work.jumps(x)
-        is_default = bool(self._differences) or is_matrix_free_by_option(snes)
-        may_stretch = is_default and not self.choices.differencing and EPSILON < 1e-10
-        problem = Problem(snes, work.parts, linear, self._differences, may_stretch)
-        rules = read_rules(problem, work.needs, self.choices, jumps)
-        return Solve(problem, work, inner, subroutine, rules, "bounds monitor" in self.choices)
+        self.differenced = facts.differenced
+        work.parts.may_stretch = not self.choices.differencing and EPSILON < 1e-10
+        problem = Problem(snes, work.parts, facts, pc, self._differences, timed)
+        return Solve(problem, work, inner, subroutine, self.choices, self._pricing)
+
+    def _matrices(self, snes: PETSc.SNES) -> tuple[PETSc.Mat, PETSc.Mat, bool]:
+        """The SNES's own, or differences of ours where it needs none."""
+        operator, matrix, has_callback = jacobian_of(snes)
+        is_complete = operator and matrix and has_callback and not has_left_npc(snes)
+        if is_complete or self.prepare_matrices(snes):
+            self.destroy_differences()
+            return (operator, matrix, True) if is_complete else jacobian_of(snes)
+        if self._differences is None:
+            with self.choices.differencing_options(snes):
+                x, left_npc = snes.getSolution(), has_left_npc(snes)
+                self._differences = create_differenced_jacobian(snes, x, left_npc)
+        return self._differences, self._differences, False
+
+    def _workspace_for(
+        self, snes: PETSc.SNES, settings: Settings, facts: Facts, has_subroutine: bool
+    ) -> Workspace:
+        inner, x, max_it = self.inner_solver(snes), snes.getSolution(), snes.getTolerances()[3]
+        key = facts, settings, max_it == 1, x.getSize(), x.getType(), inner.is_stock, inner.is_tuned
+        if self.work and key == self._decided_for:
+            return self.work
+        cause = why_newton(facts, self._method, max_it, "longest step" in self.choices)
+        is_foreign = inner.is_stock or has_subroutine
+        needs = decide(snes, self._method, settings, facts, cause, is_foreign, inner.is_tuned)
+        work, self._decided_for = self._workspace(snes, needs), key
+        costs = settings.costs
+        self._pricing = Given(costs) if isinstance(costs, Prices) else Estimated()
+        return work
 
     def _workspace(self, snes: PETSc.SNES, needs: Needs) -> Workspace:
         if self.work is None or self._wanted != needs:

@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from ..control.prices import Prices
+
 OPTION_PREFIX = "snes_nlkrylov_"
 
 
@@ -51,6 +53,17 @@ def _scale(value: Any) -> Any:
     if not (sizes and all(map(math.isfinite, sizes))):
         raise ValueError
     return sizes
+
+
+def _costs(value: Any) -> Prices | str:
+    if isinstance(value, str) and value in ("estimate", "measure"):
+        return value
+    words = value.split(",") if isinstance(value, str) else list(value)
+    prices = Prices(*map(float, words))
+    if not (all(0 <= price < math.inf for price in prices) and any(prices)):
+        raise ValueError
+    # A free call is a very cheap one.
+    return Prices(*(max(price, 1e-6 * max(prices)) for price in prices))
 
 
 def _one_of(*names: str) -> tuple[str, Callable[[Any], str]]:
@@ -97,7 +110,11 @@ TABLE = {setting.name: setting for setting in (
     Setting("scale", "sizes above 0, one a field; auto; none; or a Vec", _scale, None, None,
             "the typical sizes of the unknowns"),
     Setting("final_jacobian", "true or false", _flag, True, True,
-            "leave a Jacobian at the root, for adjoints"),
+            "end each solve with a step on a new Jacobian, as adjoints need"),
+    Setting("costs", "estimate; measure; or four numbers, none below 0", _costs, "estimate", "estimate",
+            "the costs of a residual, an assembly, a set-up and a PC application"),
+    Setting("summary", "true or false", _flag, False, False,
+            "print the totals of the whole run at its end"),
     Setting("monitor", "true or false", _flag_or_function, False, False,
             "print the details of each iteration"),
 )}
@@ -116,6 +133,8 @@ class Settings:
     recycle: bool | None
     scale: tuple[float, ...] | str | PETSc.Vec | None
     final_jacobian: bool
+    costs: Prices | str
+    summary: bool
     monitor: bool | Callable[..., object]
     #: The names of those that were not left to the preset.
     chosen: frozenset[str]
@@ -132,6 +151,8 @@ class Settings:
         if name == "scale" and not isinstance(value, str):
             sizes = ",".join(f"{size:g}" for size in value) if isinstance(value, tuple) else "a Vec"
             return "none" if value is None else sizes
+        if isinstance(value, Prices):
+            return ",".join(f"{price:g}" for price in value)
         if isinstance(value, float):
             return f"{value:g}"
         return "auto" if value is None else "true" if callable(value) else str(value).lower()

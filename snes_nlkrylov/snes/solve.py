@@ -1,33 +1,28 @@
-"""One solve: puts the loop's parts together, runs it, and leaves the SNES in order."""
+"""One solve: puts a strategy's tools together, runs it, and leaves the SNES in order."""
 
 from __future__ import annotations
 
-import contextlib
+import math
 from dataclasses import dataclass
 
 from .._petsc import ksp as petsc_ksp
-from .._petsc.snes import set_reason, set_step_failures, time_step
-from ..directions.application import ApplicationKsp
-from ..directions.directions import Directions, Source
-from ..directions.krylov import Krylov, Reason
-from ..directions.recycled import Recycled
-from ..directions.secant import Secant
-from ..directions.subroutine import Subroutine, UserSubroutine
+from .._petsc.snes import clear_failures, set_reason, time_step
+from ..directions.subroutine import Subroutine, Template
 from ..inner.solver import InnerSolver
-from ..loop import iterate
-from ..policy.policy import Policy
-from ..policy.rules import Rules
 from ..problem.problem import Problem
-from ..records import Direction, Ending, Origin, Point, Stop, WindowUse
-from ..search import floor
-from ..search.application import ApplicationSearch
-from ..search.searches import Searches
-from .choices import DEFAULT_STOL
+from ..records import Ending, Iterate, Point, Stop, Verdict, WindowUse
+from ..strategies.matrix_free import MatrixFree
+from ..strategies.paper import paper
+from ..strategies.safeguard import Safeguard, follow
+from ..strategies.tools import Pricing, Stopping, Tools
+from .choices import Choices, max_it_is_chosen
 from .endings import MEANINGS
 from .monitor import Monitor
-from .presets import PRESETS
-from .protocol import SnesReport
+from .report import SnesReport
 from .workspace import Workspace
+
+#: PETSc's own, for a KSP that has none or whose last was a forcing term.
+DEFAULT_LINEAR_RTOL = 1e-5
 
 
 @dataclass(frozen=True)
@@ -35,12 +30,12 @@ class Statistics:
     """The work of the last solve. Residual calls are counted by the SNES."""
 
     inner_steps: int = 0
-    #: Jacobian products. A step of a stock inner KSP counts as one.
+    #: Jacobian products. A step of a KSP that is not ours counts as one.
     products: int = 0
     #: Calls of the application's Jacobian callback.
     jacobians: int = 0
     restarts: int = 0
-    #: Set-ups of the preconditioner, and steps on factors from an earlier point.
+    #: Set-ups of the preconditioner, and steps on a matrix from an earlier point.
     set_ups: int = 0
     secant_steps: int = 0
 
@@ -52,119 +47,172 @@ class Solve:
         work: Workspace,
         inner: InnerSolver,
         subroutine: Subroutine | None,
-        rules: Rules,
-        shows_bounds: bool,
+        choices: Choices,
+        pricing: Pricing,
     ) -> None:
-        self._problem, self._work, self._rules, snes = problem, work, rules, problem.snes
-        settings, self._stol = work.needs.settings, snes.getTolerances()[2]
-        inner.begin(work.krylov, rules.adapts and rules.method.use is not WindowUse.AUGMENT)
-        change = problem.preconditioner.begin(
-            snes.getKSP(), inner.ksp.getPC(), problem.linear, problem.jacobian.matrix
-        )
-        work.memory.begin_solve(rules.pc, change, time_step(snes))
-        self._policy = Policy(rules, work.memory)
-        work.window.begin(keep=work.memory.window_pays)
-        self._krylov = Krylov(inner, problem)
-        sources: dict[Direction, Source] = {
-            Direction.SUBROUTINE: UserSubroutine(subroutine, problem)
-            if subroutine
-            else self._krylov,
-            Direction.SECANT: Secant(problem),
-            Direction.APPLICATION: ApplicationKsp(problem, rules.ksp_is_subroutine),
-        }
-        if work.past:
-            sources[Direction.RECYCLED] = Recycled(work.past, problem)
-        self._directions = Directions(sources)
-        line = ApplicationSearch if rules.application_searches else PRESETS[settings.preset].search
-        noise_stol = min(self._stol, DEFAULT_STOL)
-        self._searches = Searches(problem, line(problem), work.krylov, noise_stol)
-        sink = settings.monitor
-        monitor = Monitor(problem, work.window, work.krylov, sink) if sink else None
-        self._report = SnesReport(problem, self._policy, monitor, shows_bounds)
+        self._problem, self._work, self._choices, self._pricing = problem, work, choices, pricing
+        needs, sink = work.needs, work.needs.settings.monitor
+        allows_cg = needs.settings.preset == "default" and needs.method.use is not WindowUse.AUGMENT
+        inner.begin(work.krylov, allows_cg)
+        self._template = Template(problem, work.window, inner, subroutine)
+        self._monitor = Monitor(problem, work.window, work.krylov, sink) if sink else None
+        self._report = SnesReport(problem, work.last_x, self._monitor, "bounds monitor" in choices)
+        self._time_step = time_step(problem.snes)
+        work.window.restarts = 0
+        #: Whether the solve went on from the last; and whether Newton or a last resort had a turn.
+        self.went_on = self.used_newton = self.used_resort = False
 
     @property
     def statistics(self) -> Statistics:
-        problem, directions = self._problem, self._directions
+        counts, restarts = self._problem.counts, self._work.window.restarts
         return Statistics(
-            directions.inner_steps,
-            problem.jacobian.products + self._krylov.unseen_products,
-            problem.jacobian.assemblies,
-            self._work.window.restarts,
-            problem.linearisation.set_ups,
-            directions.secant_steps,
+            counts.inner_steps,
+            counts.products,
+            counts.jacobians,
+            restarts,
+            counts.set_ups,
+            counts.secant_steps,
         )
 
     def run(self) -> Ending | None:
         """Iterate until the SNES has a reason. Returns the ending, if it was our own decision."""
-        problem, work, converged, left_matrix = self._problem, self._work, False, False
+        problem, work, converged = self._problem, self._work, False
         try:
             ending = self._iterate()
-            problem.linearisation.undo_shift()
             converged = problem.snes.getConvergedReason() > 0
-            if converged:
-                left_matrix = self._finish(problem.points.here)
+            self._finish(converged)
         except BaseException:
             work.space.unlock()
+            problem.residual.shown = None
             raise
         finally:
-            problem.leave(Origin.ANCHOR if self._policy.is_away and not converged else Origin.HERE)
-            work.release()
+            problem.leave()
+            self._report.close()
             problem.jacobian.stretch(1.0)
-            set_step_failures(problem.snes, self._policy.failures)
             problem.preconditioner.end(problem.jacobian.matrix, converged)
-            if problem.snes.getIterationNumber() or not converged:
-                steps = self._directions.inner_steps / work.window.capacity
-                work.memory.end_solve(converged and self._rules.recycles, steps, left_matrix)
+            work.release()
         return ending
 
     def _iterate(self) -> Ending | None:
-        problem, parts = self._problem, (self._directions, self._searches, self._report)
+        problem, snes, matrix = self._problem, self._problem.snes, self._problem.jacobian.matrix
+        clear_failures(snes)
+        is_untouched, state = problem.preconditioner.is_untouched_here(matrix), matrix.stateGet()
         try:
-            iterate(problem, self._policy, self._work.window, *parts)
+            start = problem.start()
+            flags = problem.space.each_anywhere(not is_untouched, matrix.stateGet() != state)
+            tools = self._tools(start, *flags)
+            if not self._report(Iterate(start, 0.0)):
+                self._run_strategy(tools, start)
+        except Verdict:
+            pass
         except Stop as stop:
             ending = self._refine(stop.ending)
-            at_floor = ending in (Ending.ROUNDING_FLOOR, Ending.BELOW_ROUNDING)
-            if self._policy.is_away and not at_floor:
-                problem.points.go_to(Origin.ANCHOR)
-            if self._report.close_iteration(problem.points.here, may_converge=at_floor):
-                return None
-            set_reason(problem.snes, MEANINGS[ending][0])
+            set_reason(snes, MEANINGS[ending][0])
             return ending
         return None
 
-    def _refine(self, ending: Ending) -> Ending:
-        """Look into what the loop could not tell."""
-        problem = self._problem
-        if ending in (Ending.PRODUCT_NOT_FINITE, Ending.PRECONDITIONER_FAILED):
-            if problem.preconditioner.get_over_failure():
-                ending = Ending.PRECONDITIONER_FAILED
-            failed = ending is Ending.PRECONDITIONER_FAILED
-            reason = Reason.DIVERGED_PCSETUP_FAILED if failed else Reason.DIVERGED_NANORINF
-            petsc_ksp.record_failure(problem.snes, reason)
-        if ending in (Ending.CREEPING, Ending.STAGNATION):
+    def _run_strategy(self, tools: Tools, start: Point) -> None:
+        needs, facts = self._work.needs, self._problem.facts
+        if facts.has_own_test:
+            start = self._problem.after_edits(start)
+        if not start.norm and not facts.has_hooks:
+            # Empty steps serve -snes_force_iteration, and a smoother.
+            follow(self._report, iter(lambda: Iterate(start, 0.0), None))
+        elif needs.settings.preset == "paper" and not needs.newton_cause:
+            follow(self._report, paper(tools, start))
+        elif not (facts.tests or needs.newton_cause):
+            if not follow(self._report, MatrixFree(tools)(start)):
+                raise Stop(Ending.NO_DESCENT)
+        else:
+            safeguard = Safeguard(tools, self._report, takes_shortcuts=not needs.newton_cause)
             try:
-                if floor.residual_is_noise(problem, problem.points.here):
-                    ending = Ending.ROUNDING_FLOOR
-            except Stop as stop:
-                return stop.ending
-        if ending is Ending.ROUNDING_FLOOR and not self._rules.tests:
+                safeguard.solve(start)
+            finally:
+                self.used_newton, self.used_resort = safeguard.used_newton, safeguard.used_resort
+
+    def _tools(self, start: Point, is_touched: bool, residual_refills: bool) -> Tools:
+        problem, work, memory = self._problem, self._work, self._work.memory
+        needs, settings, facts = work.needs, work.needs.settings, problem.facts
+        self.went_on = bool(self._time_step) or memory.goes_on_from(start)
+        self._inherit(start, is_touched)
+        is_plain = not (facts.has_hooks or facts.bounded or settings.scale is not None)
+        return Tools(
+            problem,
+            self._stopping(start),
+            needs.method,
+            needs.m,
+            # A linear update has no true residual to show to a hook.
+            settings.update if is_plain else "nonlinear",
+            settings.theta,
+            work.window,
+            self._template,
+            work.krylov,
+            work.linear,
+            memory.account,
+            self._pricing,
+            memory.past if self.went_on or not work.linear else None,
+            self._monitor,
+            self.went_on,
+            settings.final_jacobian,
+            residual_refills,
+        )
+
+    def _inherit(self, start: Point, is_touched: bool) -> None:
+        """Keep what the last solve has left, as far as it is of use."""
+        work, memory, recycle = self._work, self._work.memory, self._work.needs.settings.recycle
+        if not (recycle or (recycle is None and self.went_on and work.linear)):
+            memory.forget()
+            if work.linear:
+                work.linear.forget()
+        if not (memory.window_pays or (work.linear and work.linear.last_steps)):
+            work.window.size = 0
+        if is_touched and not memory.account.lack_of_pc:
+            memory.account.lose("the matrix changed")
+        shorter, longer = sorted((self._time_step, memory.time_step))
+        memory.account.estimate.begin_solve(start.norm, 1 - shorter / longer if longer else 0.0)
+        memory.time_step = self._time_step
+
+    def _stopping(self, start: Point) -> Stopping:
+        snes, facts = self._problem.snes, self._problem.facts
+        rtol, atol, stol, max_it = snes.getTolerances()
+        has_rtol = facts.iterates and not snes.getUseEW()
+        linear_rtol = self._problem.ksp.getTolerances()[0] if has_rtol else DEFAULT_LINEAR_RTOL
+        return Stopping(
+            start.norm,
+            max(atol, rtol * start.norm),
+            stol,
+            facts.has_own_test or bool(self._time_step) or self._choices.has_stol(stol),
+            max_it,
+            max_it_is_chosen(max_it),
+            min(max(linear_rtol, 1e-13), 0.5),
+        )
+
+    def _refine(self, ending: Ending) -> Ending:
+        problem = self._problem
+        if ending is Ending.PRODUCT_NOT_FINITE and problem.preconditioner.get_over_failure():
+            return Ending.PRECONDITIONER_FAILED
+        if ending is Ending.ROUNDING_FLOOR and not problem.facts.tests:
             return Ending.NOTHING_TO_SMOOTH
-        if ending is Ending.ROUNDING_FLOOR and self._stol <= 0:
+        if ending is Ending.ROUNDING_FLOOR and problem.snes.getTolerances()[2] <= 0:
             return Ending.BELOW_ROUNDING
         return ending
 
-    def _finish(self, root: Point) -> bool:
-        """Leave the application's state at the root. True if that took an assembly."""
-        problem, snes = self._problem, self._problem.snes
-        problem.residual.settle(root, problem.space.scratch)
-        if self._work.past:
-            self._work.past.note_root(root.x)
-        if not self._directions.inner_steps and not snes.getIterationNumber():
-            return False
-        assembles = self._rules.assembles_at_root and not self._policy.followed_newton
-        if assembles:
-            with contextlib.suppress(Stop):
-                problem.linearisation.leave_at(root)
-        if self._rules.assembles and not self._rules.ksp_is_subroutine and problem.linear.iterates:
-            petsc_ksp.view_if_asked(snes.getKSP())
-        return assembles
+    def _finish(self, converged: bool) -> None:
+        problem, work, memory = self._problem, self._work, self._work.memory
+        start, root, residual = problem.points.start, problem.points.here, problem.residual
+        if not (converged and start and root and math.isfinite(root.norm)):
+            memory.window_pays = False
+            if memory.past:
+                memory.past.forget()
+            return
+        if residual.last_called is not root:
+            # What the application's test has written into x stands.
+            is_edited = residual.shown is root and not residual.x.equal(root.x)
+            residual.evaluate() if is_edited else residual.settle(root)
+            residual.shown = root
+        memory.note_root(start, root)
+        if root is not start:
+            steps = problem.counts.inner_steps / work.window.capacity
+            memory.window_pays = not work.linear and steps >= (0.25 if memory.window_pays else 7)
+            if problem.facts.assembles and problem.facts.iterates and not self.used_newton:
+                petsc_ksp.view_if_asked(problem.ksp)

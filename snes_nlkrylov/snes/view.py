@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from petsc4py import PETSc
-
 from ..records import Method
 from .resources import Resources
 from .settings import TABLE, Settings
@@ -11,20 +9,18 @@ from .solve import Statistics
 
 
 def describe_set_up(
-    snes: PETSc.SNES, method: Method, settings: Settings, kept: Resources, has_subroutine: bool
+    method: Method, settings: Settings, kept: Resources, has_subroutine: bool
 ) -> list[str]:
     inner = f"Arnoldi, {method.use.value}" if method.nested else "one step"
     if has_subroutine:
         inner = "subroutine()"
     elif kept.inner and kept.inner.is_stock:
         inner = f"KSP {kept.inner.ksp.getType()}"
-    elif kept.work and kept.work.needs.by_ksp:
-        inner = "the SNES's KSP, which has hooks or is looked into"
-    search = "PETSc's" if kept.choices.searches(snes) else "its own Armijo search"
+    if kept.work and kept.work.needs.newton_cause:
+        inner = f"the SNES's KSP; every step is Newton's, as {kept.work.needs.newton_cause}"
     return [
         ", ".join(f"{name}={settings.text(name)}" for name in TABLE),
         f"inner solve: {inner}",
-        f"line search: {search}",
     ]
 
 

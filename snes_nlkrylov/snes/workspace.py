@@ -2,44 +2,51 @@
 
 from __future__ import annotations
 
-import math
-
 from petsc4py import PETSc
 
-from ..directions.recycled import PastSolves
+from ..constants import SHORT_K
+from ..directions.linear import LinearStore
+from ..directions.prediction import PastSolves
+from ..directions.secant import Secants
+from ..inner.gcr import Gcr
 from ..inner.ksp import InnerKrylov
-from ..policy.memory import Memory
 from ..problem.parts import Parts
+from ..records import PcKind, Task
 from ..vectors.contiguous import create_space
+from ..vectors.space import Block
 from ..window import Window
+from .memory import Memory
 from .needs import Needs
-
-#: Under a short recurrence, streaming the window is most of a step's cost, and a symmetric Jacobian
-#: needs fewer directions for the same count of products.
-SHORT_K = 10
 
 
 class Workspace:
     def __init__(self, like: PETSc.Vec, needs: Needs) -> None:
-        self.needs, settings = needs, needs.settings
+        self.needs, settings, k = needs, needs.settings, needs.k
         self.space = space = create_space(like, needs.has_shells)
-        selective = needs.method.nested and needs.adapts
-        short_k = SHORT_K if selective and "k" not in settings.chosen else needs.k
-        self.window = Window(space, needs.k, settings.restart_tol, selective, short_k)
-        Q = space.block(needs.capacity + 1 if needs.krylov else 0)
-        Z = space.block(needs.capacity) if needs.has_second_basis else Q[(len(Q) + 2) // 2 :]
-        self.krylov = (
-            InnerKrylov(space, self.window, needs.method.use, Q, Z) if needs.krylov else None
+        # The window's vectors and the Krylov bases lie side by side, so that GCR can span both.
+        images = space.block(k + (needs.capacity + 1) * needs.krylov)
+        directions = space.block(k + needs.capacity * needs.has_second_basis)
+        selective = needs.method.nested and settings.preset == "default"
+        short_k = SHORT_K if selective and "k" not in settings.chosen else k
+        self.window = Window(
+            space, directions[:k], images[:k], settings.restart_tol, selective, short_k
         )
-        # While there is a g, the preconditioner is on the left, and a second basis is idle.
+        Q, Z = images[k:], directions[k:] if needs.has_second_basis else images[k:]
+        self.krylov = InnerKrylov(space, self.window, needs.method.use, Q, Z) if needs.krylov else None
+        self.linear = self._linear_store(directions, images) if needs.accelerates else None
         scaled = settings.scale is not None
-        always_has_g = needs.bounded or scaled
-        idle = Z.vecs[:2] if needs.has_second_basis and not always_has_g else []
-        more = 2 - len(idle) if needs.weighs or always_has_g else 0
-        weighted = [*idle, *(space.vector() for _ in range(more))]
-        self.parts = Parts(space, weighted, needs.bounded, scaled, needs.krylov)
-        self.past = PastSolves(space) if needs.predicts else None
-        self.memory = Memory()
+        self.parts = Parts(space, needs.has_matrices, needs.bounded, scaled, needs.krylov)
+        self.last_x = space.vector()
+        self.memory = Memory(space, needs, PastSolves(space) if needs.predicts else None)
+
+    def _linear_store(self, directions: Block, images: Block) -> LinearStore:
+        space, needs = self.space, self.needs
+        first, slow = (0, needs.k) if needs.keeps_slow_modes else (needs.k, 0)
+        blocks = directions[first:], images[first : len(directions)], space.block(slow)
+        gcr = Gcr(space, *blocks) if needs.has_gcr else None
+        secants = Secants(space) if gcr and needs.pc is PcKind.DIRECT else None
+        steps = 0 if slow else needs.m if needs.method.nested else 1
+        return LinearStore(space, gcr, secants, Task(steps, images_hold=True))
 
     def release(self) -> None:
         """Let go of all that refers to the SNES."""
@@ -51,14 +58,5 @@ class Workspace:
     def destroy(self) -> None:
         if self.parts.reduced:
             self.parts.reduced.destroy()
+        self.parts.preconditioner.destroy()
         self.space.destroy()
-
-    def jumps(self, start: PETSc.Vec) -> tuple[float, float]:
-        """How far a start is from the last root: over that root's norm, and over its step's."""
-        root, gap = self.parts.points.here, self.space.scratch
-        if not (self.needs.preconditioned and math.isfinite(root.norm)):
-            return math.inf, math.inf
-        gap.waxpy(-1.0, root.x, start)
-        jump, size = self.space.norms(gap, root.x)
-        step = self.past.last_step_norm if self.past else 0.0
-        return jump / size if size else math.inf, jump / step if step else math.inf

@@ -27,7 +27,6 @@ class ContiguousSpace(Space):
 
     def __init__(self, like: PETSc.Vec) -> None:
         super().__init__(like)
-        self._dot = blas.serial_dot()
         buffer = self.block(1)
         self._buffer, self._buffer_row = buffer.vecs[0], buffer.rows[0]
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,10 @@ from petsc4py import PETSc
 
 from .._petsc.calls import Array
 from .._petsc.vectors import log_reduction, multi_dots, unlock
+from . import blas
+
+#: So many entries of some tens of vectors fit into a core's cache.
+CHUNK = 2048
 
 
 class Block:
@@ -39,6 +44,7 @@ class Space:
         self.dimension: int = like.getSize()
         self._comm, self._local_size = like.comm.tompi4py(), like.getLocalSize()
         self._is_parallel = self._comm.size > 1
+        self._dot = blas.serial_dot()
         self.vectors = [like.duplicate()]
         # A nest's "local" dot product is already reduced, so it cannot be fused with others.
         self._fused = like.getType() != PETSc.Vec.Type.NEST
@@ -78,6 +84,9 @@ class Space:
             self._comm.Allreduce(MPI.IN_PLACE, array, MPI.MAX)
         return array.tolist()
 
+    def each_anywhere(self, *flags: bool) -> tuple[bool, ...]:
+        return tuple(map(bool, self.maxima(*flags))) if self._is_parallel else flags
+
     def sums(self, values: Array) -> Array:
         """The sum of each over all ranks."""
         array = np.array(values, float)
@@ -104,6 +113,8 @@ class Space:
 
     def norms(self, *vectors: PETSc.Vec) -> list[float]:
         """The 2-norms, in one reduction and never from a cache that one rank may have lost."""
+        if not self._is_parallel:
+            return [abs(vec.dot(vec)) ** 0.5 for vec in vectors]
         return [abs(square) ** 0.5 for square in self.products(*zip(vectors, vectors))]
 
     def overlaps(self, w: PETSc.Vec, V: Block, Q: Block) -> Array:
@@ -140,3 +151,34 @@ class Space:
         self.combine(spare, (block, normal))
         for vec, coefficient in zip(block.vecs, -2 * normal.conj()):
             vec.axpy(coefficient, spare)
+
+    def gram(self, *blocks: Block) -> Array:
+        """BᴴB for the blocks side by side, in one reduction."""
+        size = sum(map(len, blocks))
+        gram = np.zeros((size, size), PETSc.ScalarType)
+        for _, rows in self._chunks(blocks):
+            gram += self._dot(rows.conj(), rows.T)
+        if self._is_parallel:
+            log_reduction()
+            self._comm.Allreduce(MPI.IN_PLACE, gram)
+        return gram
+
+    def recombine(self, out: Block, matrix: Array, *blocks: Block) -> None:
+        """out = B·matrix for the blocks side by side. `out` may be part of them."""
+        matrix = np.ascontiguousarray(matrix.T, PETSc.ScalarType)
+        with ExitStack() as stack:
+            targets = [stack.enter_context(vec) for vec in out.vecs]
+            writable = {id(vec): array for vec, array in zip(out.vecs, targets)}
+            for chunk, rows in self._chunks(blocks, writable):
+                for target, row in zip(targets, self._dot(matrix, rows)):
+                    target[chunk] = row
+
+    def _chunks(
+        self, blocks: Sequence[Block], open_arrays: dict[int, Array] | None = None
+    ) -> Iterator[tuple[slice, Array]]:
+        """The blocks' local entries as the rows of an array, a cache's worth at a time."""
+        known = open_arrays or {}
+        arrays = [known[id(v)] if id(v) in known else v.array_r for b in blocks for v in b.vecs]
+        for first in range(0, self._local_size, CHUNK):
+            chunk = slice(first, first + CHUNK)
+            yield chunk, np.array([array[chunk] for array in arrays])

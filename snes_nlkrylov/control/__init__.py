@@ -1,0 +1,1 @@
+"""Estimates and decisions, on plain numbers and without PETSc."""

@@ -1,0 +1,220 @@
+"""Newton's equation, solved as far as a step needs, on a matrix and a PC that may both be old."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from petsc4py import PETSc
+
+from .._petsc.ksp import is_monitored, record_solve, show_step
+from ..constants import LONG_SOLVE, STAGNATION
+from ..control.watchdog import Watchdog
+from ..inner.gcr import Gcr
+from ..problem.problem import Problem
+from ..records import Ending, Pair, Point, Step, Stop, Task
+from ..vectors.space import Space
+from ..window import Window
+from .secant import Secants
+from .subroutine import EVENT, Reason, Template
+
+
+class Aim(NamedTuple):
+    #: For ‖g‖ and ‖M⁻¹g‖ alike.
+    reduction: float
+    #: For what is left of ‖f‖.
+    norm: float = math.inf
+
+
+class LinearStore:
+    """What the linear solves keep from one nonlinear solve to the next."""
+
+    def __init__(self, space: Space, gcr: Gcr | None, secants: Secants | None, task: Task) -> None:
+        """`task` is that of the method's own cycles. With no steps there are none."""
+        self.gcr, self.secants, self.task = gcr, secants, task
+        #: M⁻¹g at the present point and at a trial, and the step as a change of x.
+        self.correction, self.trial_correction, self.step = (space.vector() for _ in range(3))
+        self.last_steps = 0
+
+    def forget(self) -> None:
+        self.last_steps = 0
+        if self.gcr:
+            self.gcr.forget()
+
+
+class LinearSolver:
+    """Short solves, and all under an expensive PC, are GCR's. Long ones take the method's cycles."""
+
+    def __init__(
+        self, problem: Problem, store: LinearStore, window: Window, template: Template
+    ) -> None:
+        self._problem, self._store, self._window, self._template = problem, store, window, template
+        self._model, self._space = problem.model, problem.space
+        self._watcher = problem.ksp if is_monitored(problem.ksp) else None
+        #: The points whose M⁻¹g the store holds, with its norm.
+        self._corrected: tuple[Point | None, float] = None, 0.0
+        self._trial: tuple[Point | None, float] = None, 0.0
+        self._gcr: Gcr | None = None
+        self._images_hold = self.is_mixed = False
+        #: Those of the present linear solve.
+        self.steps = 0
+        self.note_new_pc()
+
+    @property
+    def window_size(self) -> int:
+        return self._gcr.window_size if self._gcr else self._window.size
+
+    def note_new_matrix(self) -> None:
+        self._images_hold = False
+        if self._store.gcr:
+            self._store.gcr.note_new_operator()
+        self._clear_secants()
+
+    def note_new_pc(self) -> None:
+        self._corrected = None, 0.0
+        self._clear_secants()
+
+    def _clear_secants(self) -> None:
+        if self._store.secants:
+            self._store.secants.clear()
+
+    def correction_norm(self, here: Point) -> float:
+        """‖M⁻¹g‖."""
+        if self._corrected[0] is not here:
+            self._corrected = here, self._correct(here, self._store.correction)
+        return self._corrected[1]
+
+    def contraction(self, here: Point, trial: Point) -> float:
+        """‖M⁻¹g₊‖/‖M⁻¹g‖, which scaling the rows does not change."""
+        self._trial = trial, self._correct(trial, self._store.trial_correction)
+        return self._trial[1] / (self.correction_norm(here) or math.ulp(0))
+
+    def deviation(self, length: float) -> float:
+        """How far that trial's M⁻¹g is from what an exact step of this length should leave."""
+        store, gap = self._store, self._space.scratch
+        gap.waxpy(length - 1, store.correction, store.trial_correction)
+        return self._space.norms(gap)[0] / self._corrected[1]
+
+    def _correct(self, point: Point, out: PETSc.Vec) -> float:
+        self._model.precondition(point.g, out)
+        return self._space.norms(out)[0]
+
+    def move(self, here: Point, trial: Point) -> None:
+        store = self._store
+        if self._trial[0] is not trial:
+            return
+        if store.secants and self._corrected[0] is here:
+            step = self._space.scratch
+            step.waxpy(-1.0, trial.x, here.x)
+            self._model.adopt(step)
+            store.secants.append(
+                step, (here.g, trial.g), (store.correction, store.trial_correction)
+            )
+        store.correction, store.trial_correction = store.trial_correction, store.correction
+        self._corrected, self._trial = self._trial, (None, 0.0)
+
+    def solve(self, here: Point, aim: Aim, most_steps: float) -> Step | None:
+        """None if that takes more steps, or stagnates."""
+        store, model, self.steps, self.is_mixed = self._store, self._model, 0, False
+        if not math.isfinite(self.correction_norm(here)):
+            raise Stop(Ending.PRODUCT_NOT_FINITE)
+        is_long = store.task.steps and store.last_steps > max(store.task.steps, LONG_SOLVE)
+        self._gcr = gcr = None if is_long else store.gcr
+        if gcr:
+            g, z = here.g, store.correction
+            if store.secants and store.secants.count:
+                store.secants.fit(g, z)
+                g, z, self.is_mixed = store.secants.g, store.secants.z, True
+            with EVENT:
+                gcr.begin(model, g, z)
+            if store.secants and self.is_mixed:
+                store.secants.add_to(gcr.step)
+        else:
+            self._begin_cycles(here)
+        return self.resume(here, aim, most_steps)
+
+    def resume(self, here: Point, aim: Aim, most_steps: float) -> Step | None:
+        """Go on with the last solve."""
+        step = self._by_gcr(self._gcr, here, aim, most_steps) if self._gcr else None
+        if self._gcr and not step and self._gcr.is_full and self._store.task.steps:
+            self._turn_to_cycles(self._gcr, here)
+        if not self._gcr:
+            step = self._by_cycles(here, aim, most_steps)
+        self._store.last_steps = self.steps
+        if not step:
+            return None
+        step.vector.copy(self._store.step)
+        self._model.to_change_of_x(self._store.step)
+        is_fresh = self._problem.jacobian.filled_at is here
+        return Step(self._store.step, step.model, self.steps, step.eta, step.norm, is_fresh)
+
+    def _by_gcr(self, gcr: Gcr, here: Point, aim: Aim, most_steps: float) -> Step | None:
+        problem, model, watchdog = self._problem, self._model, Watchdog(STAGNATION, 0.9)
+        before, self.steps, size = self.steps, self.steps or 1, self._corrected[1] or 1.0
+        if self._watcher:
+            show_step(self._watcher, 0, self._plain_norm(here.g))
+        with EVENT:
+            while True:
+                if self._watcher:
+                    show_step(self._watcher, self.steps - before, self._plain_norm(gcr.residual))
+                eta = max(gcr.norm / (here.merit or 1), gcr.preconditioned_norm / size)
+                is_done = eta <= aim.reduction and self._is_below(gcr.residual, gcr.norm, aim)
+                if is_done or self.steps >= most_steps or not watchdog.allows(gcr.norm):
+                    break
+                if gcr.is_full and self._store.task.steps:
+                    break
+                if gcr.is_full:
+                    gcr.restart()
+                self.steps += 1
+                if not gcr.iterate(model):
+                    # The Krylov space is used up, which leaves rounding errors or no solution.
+                    eta = gcr.norm / (here.merit or 1)
+                    is_done = eta <= aim.reduction
+                    break
+            gcr.update_step()
+        problem.counts.inner_steps += self.steps - before
+        reason = Reason.CONVERGED_RTOL if problem.facts.iterates else Reason.CONVERGED_ITS
+        record_solve(problem.ksp, self.steps - before, gcr.norm, reason)
+        norm = self._space.norms(gcr.step)[0]
+        return Step(gcr.step, gcr.residual, self.steps, eta, norm, False) if is_done else None
+
+    def _plain_norm(self, g: PETSc.Vec) -> float:
+        return self._space.norms(self._model.unweighted(g))[0]
+
+    def _is_below(self, g: PETSc.Vec, norm: float, aim: Aim) -> bool:
+        if aim.norm == math.inf or self._model.keeps_symmetry:
+            return norm <= aim.norm
+        return self._plain_norm(g) <= aim.norm
+
+    def _begin_cycles(self, here: Point) -> None:
+        if not self._images_hold:
+            self._window.refresh(self._model, self._window.capacity)
+        self._images_hold = True
+        self._window.begin_solve(here.g, here.merit)
+
+    def _turn_to_cycles(self, gcr: Gcr, here: Point) -> None:
+        """GCR's steps were the first cycle."""
+        window, self._gcr = self._window, None
+        self._begin_cycles(here)
+        gcr.step.copy(window.inbox.direction)
+        self._model.multiply_once(window.inbox.direction, window.inbox.image)
+        window.append(Pair(window.inbox.direction, window.inbox.image, 0))
+        window.minimise(here)
+
+    def _by_cycles(self, here: Point, aim: Aim, most_steps: float) -> Step | None:
+        window, watchdog, spare = self._window, Watchdog(STAGNATION, 0.9), self._store.step
+        goal = here.merit * min(aim.reduction, aim.norm / (here.norm or 1))
+        while self.steps < most_steps:
+            task = self._store.task._replace(rtol=min(goal / (window.residual_norm or 1), 0.9))
+            step = self._template.cycle(here, task)
+            self.steps += step.inner_steps
+            if window.residual_norm <= goal:
+                self._model.precondition(step.model, spare)
+                eta = max(step.eta, self._space.norms(spare)[0] / (self._corrected[1] or 1))
+                shortfall = max(eta / aim.reduction, self._plain_norm(step.model) / aim.norm)
+                if not shortfall > 1:
+                    return step._replace(eta=eta)
+                goal = 0.7 * window.residual_norm / shortfall
+            if not watchdog.allows(window.residual_norm, max(step.inner_steps, 1)):
+                break
+        return None

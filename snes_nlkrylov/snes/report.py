@@ -1,0 +1,142 @@
+"""What a SNES type owes its SNES: iteration number, norms, counts, test, monitors, reason."""
+
+from __future__ import annotations
+
+import math
+
+from petsc4py import PETSc
+
+from .._petsc.ksp import total_iterations
+from .._petsc.snes import (
+    Reason,
+    add_linear_iterations,
+    clear_failures,
+    forget_iterations,
+    set_norms,
+    set_reason,
+)
+from ..problem.problem import Problem
+from ..records import Ending, Iterate, Point, Stop, Verdict
+from .monitor import Monitor, print_active_set
+
+#: These end a strategy. Another may follow, with limits of its own.
+LIMITS = {
+    Reason.DIVERGED_MAX_IT: Ending.OUT_OF_ITERATIONS,
+    Reason.DIVERGED_FUNCTION_COUNT: Ending.OUT_OF_EVALUATIONS,
+    Reason.DIVERGED_DTOL: Ending.BLEW_UP,
+}
+
+
+class SnesReport:
+    def __init__(
+        self, problem: Problem, last_x: PETSc.Vec, monitor: Monitor | None, shows_bounds: bool
+    ) -> None:
+        """`last_x` is a vector for the last iteration's x."""
+        self._problem, self._last_x, self._monitor = problem, last_x, monitor
+        self._snes, self._shows_bounds = problem.snes, shows_bounds
+        self._max_it, self._update = self._snes.getTolerances()[3], self._snes.getSolutionUpdate()
+        self._max_funcs = self._snes.getMaxFunctionEvaluations()
+        self._counted, self._calls_at_anchor = total_iterations(problem.ksp), 0
+        self._call_test = problem.timed(self._snes.callConvergenceTest)
+        self._call_monitors = problem.timed(self._snes.monitor)
+        self.iteration, self._reported = -1, problem.points.here
+
+    def __call__(self, iterate: Iterate) -> bool:
+        """Hand an iterate to the SNES. True on success; raises if the solve cannot go on."""
+        snes, point, norm = self._snes, iterate.point, iterate.point.norm
+        self._problem.residual.show(point)
+        if iterate.unchecked:
+            norm *= iterate.unchecked.eta
+            self._show_prediction(iterate)
+        x_norm, move = self._show_update(iterate)
+        self.iteration += 1
+        inner_steps = self._count_linear_iterations()
+        snes.setIterationNumber(self.iteration)
+        snes.setFunctionNorm(norm)
+        set_norms(snes, x_norm, move)
+        snes.logConvergenceHistory(norm, inner_steps)
+        reason = self._test(iterate, x_norm)
+        if self._monitor and self.iteration:
+            self._monitor.emit(self.iteration, inner_steps, iterate.length, bool(iterate.unchecked))
+        if reason:
+            set_reason(snes, reason)
+        self._call_monitors(self.iteration, norm)
+        if self._shows_bounds:
+            print_active_set(self._problem, self.iteration, point)
+        self._reported = point
+        return self._conclude(reason, point)
+
+    def _conclude(self, tested: int, point: Point) -> bool:
+        reason = self._snes.getConvergedReason()  # a monitor may set one too
+        if reason == tested and reason in LIMITS:
+            set_reason(self._snes, 0)
+            raise Stop(LIMITS[reason])
+        if reason < 0:
+            raise Verdict
+        if not reason and not point.norm and self.iteration and self._problem.facts.tests:
+            raise Stop(Ending.EXACT_ROOT)
+        return reason > 0
+
+    def _test(self, iterate: Iterate, x_norm: float) -> int:
+        """The reason to stop at this iteration, or 0."""
+        snes, is_last = self._snes, self.iteration >= self._max_it
+        if reason := snes.getConvergedReason():
+            return reason
+        if snes.getNormSchedule() not in _TESTING:
+            return Reason.CONVERGED_ITS if is_last else 0
+        norm, has_own_test = iterate.point.norm, self._problem.facts.has_own_test
+        if not iterate.unchecked and (iterate.may_converge or not has_own_test):
+            reason = self._call_test(self.iteration, x_norm, iterate.step_norm, norm)
+        reason = reason if iterate.may_converge else min(reason, 0)
+        return reason or (Reason.DIVERGED_MAX_IT if is_last else 0)
+
+    def _show_prediction(self, iterate: Iterate) -> None:
+        residual, step = self._problem.residual, iterate.unchecked
+        assert step
+        residual.x.axpy(-1.0, step.vector)
+        step.model.copy(residual.f)
+        residual.shown = None
+
+    def _show_update(self, iterate: Iterate) -> tuple[float, float]:
+        """Returns the norms of x and of the iteration's whole move."""
+        x, norms = self._problem.residual.x, (0.0, 0.0)
+        if self.iteration < 0:
+            pass
+        elif iterate.x_norm is not None and iterate.step_norm < math.inf:
+            norms = iterate.x_norm, iterate.step_norm
+        else:
+            self._update.waxpy(-1.0, x, self._last_x)
+            x_norm, move = self._problem.space.norms(x, self._update)
+            norms = x_norm, move
+        x.copy(self._last_x)
+        return norms
+
+    def _count_linear_iterations(self) -> int:
+        """The SNES's count must match its KSP's total, which our inner solves add to."""
+        before, self._counted = self._counted, total_iterations(self._problem.ksp)
+        add_linear_iterations(self._snes, self._counted - before)
+        return self._counted - before
+
+    def rewind(self, point: Point, iteration: int, renews_budget: bool = True) -> None:
+        """Go back to an earlier iteration. What was spent since does not count against Newton."""
+        snes, problem = self._snes, self._problem
+        forget_iterations(snes, self.iteration - iteration)
+        self.iteration, self._reported = iteration, point
+        problem.residual.show(problem.move(point))
+        point.x.copy(self._last_x)
+        point.frame = (-2, 0, 0)
+        snes.setFunctionNorm(point.norm)
+        problem.jacobian.stretch(1.0)
+        if renews_budget:
+            clear_failures(snes)
+        if renews_budget and self._max_funcs >= 0:
+            spent = min(snes.getFunctionEvaluations(), self._max_funcs)
+            snes.setMaxFunctionEvaluations(min(self._max_funcs + spent, 2**31 - 1))
+
+    def close(self) -> None:
+        self._count_linear_iterations()
+        if self._snes.getMaxFunctionEvaluations() != self._max_funcs:
+            self._snes.setMaxFunctionEvaluations(self._max_funcs)
+
+
+_TESTING = PETSc.SNES.NormSchedule.NORM_ALWAYS, PETSc.SNES.NormSchedule.NORM_DEFAULT

@@ -1,0 +1,1 @@
+"""The strategies: each is a loop that yields its iterates."""

@@ -1,0 +1,132 @@
+"""The kept matrix and PC: renewing them when the account says so, and solving with them."""
+
+from __future__ import annotations
+
+import math
+
+from ..control.account import digits
+from ..directions.linear import Aim, LinearSolver
+from ..records import Ending, PcKind, Point, Step, Stop
+from .tools import Tools
+
+
+class Keeper:
+    def __init__(self, tools: Tools, linear: LinearSolver) -> None:
+        self._tools, self._problem, self._account = tools, tools.problem, tools.account
+        self._linear, self._pc = linear, tools.problem.preconditioner
+        #: Whether the matrix or the active set is newer than the PC, and has been since this step.
+        self._pc_is_old, self._is_undecided = True, False
+
+    @property
+    def keeps_pc(self) -> bool:
+        prices = self._account.prices
+        is_free = self._problem.facts.pc is PcKind.NONE
+        return not self._account.lack_of_pc and (is_free or prices.set_up >= prices.application)
+
+    @property
+    def keeps_matrix(self) -> bool:
+        is_free = self._problem.jacobian.follows_x or self._tools.residual_refills
+        return self._account.has_matrix and not (is_free or self._account.lack_of_pc)
+
+    def begin(self, here: Point) -> None:
+        problem = self._problem
+        problem.rescale(here)
+        self._is_undecided = problem.activate(here)
+        if not self._account.lack_of_pc:
+            self._pc.hold()
+        self._reframe(here)
+
+    def _reframe(self, here: Point) -> None:
+        self._problem.model.choose_frame(equilibrates=True)
+        self._problem.model.express(here)
+        self._linear.note_new_matrix()
+
+    def follow_active_set(self, here: Point) -> bool:
+        """True if it has changed."""
+        if not self._problem.activate(here):
+            return False
+        self._pc_is_old = self._is_undecided = True
+        self._linear.note_new_pc()
+        self._reframe(here)
+        return True
+
+    def assemble(self, here: Point) -> None:
+        problem, account, jacobian = self._problem, self._account, self._problem.jacobian
+        if problem.rescale(here):
+            self._linear.note_new_pc()
+        pc_type = self._pc.pc.getType()
+        if self._tools.residual_refills:
+            problem.residual.settle(here)
+        self._pc.pc.setReusePreconditioner(False)
+        jacobian.move(here)
+        if not jacobian.is_ours and (self._pc.pc != problem.ksp.getPC() or self._pc.pc.getType() != pc_type):
+            account.lose("the PC changed")
+            raise Stop(Ending.KSP_FAILED)
+        if not (account.lack_of_pc or self._pc.fits(jacobian.matrix)):
+            account.lose("the matrix changed")
+        self._pc.hold()
+        account.note_assembly()
+        if problem.parts.weights:
+            problem.parts.weights.read(jacobian.matrix)
+        self._pc_is_old = self._is_undecided = True
+        self._reframe(here)
+
+    def solve(self, here: Point, aim: Aim) -> Step:
+        reduction = min(aim.reduction, aim.norm / (here.norm or 1))
+        # Another's inner solve has no guard against a PC that is older than the matrix.
+        if self._is_undecided or not self._tools.krylov:
+            cause = self._account.set_up_cause(self._horizon(here, reduction))
+            if cause or not self._tools.krylov:
+                self._set_up(cause or "a new Jacobian")
+        self._is_undecided = False
+        return self._finish(here, aim, self._linear.solve)
+
+    def resume(self, here: Point, aim: Aim) -> Step:
+        if self._tools.residual_refills:
+            self._problem.jacobian.filled_at = None
+            self.assemble(here)
+            return self.solve(here, aim)
+        self._problem.jacobian.move(here, refill=False)
+        return self._finish(here, aim, self._linear.resume)
+
+    def _horizon(self, here: Point, reduction: float) -> float:
+        """What inner solves will gain before the Jacobian has moved on."""
+        needed = self._tools.stopping.target / (here.norm or 1)
+        return min(reduction, max(needed, min(self._account.estimate.contraction(), 1) ** 2))
+
+    def _finish(self, here: Point, aim: Aim, solve) -> Step:  # type: ignore[no-untyped-def]
+        account, linear = self._account, self._linear
+        reduction = min(aim.reduction, aim.norm / (here.norm or 1))
+        if self._pc_is_old and self._problem.facts.pc is not PcKind.NONE:
+            try:
+                step = solve(here, aim, account.affordable_steps(reduction))
+            except Stop as stop:
+                if stop.ending is not Ending.PRODUCT_NOT_FINITE:
+                    raise
+                step = None
+            if not step:
+                account.estimate.pc.observe(1.0)
+                self._set_up("slow convergence")
+                step = linear.solve(here, aim, math.inf)
+        else:
+            step = solve(here, aim, math.inf)
+        if not (step and step.norm < math.inf):
+            raise Stop(Ending.STAGNATION)
+        if digits(step.eta):
+            account.note_inner_solve(max(step.inner_steps, 1), step.eta, self._pc_is_old)
+        account.prices = self._tools.pricing(self._problem, account)
+        if monitor := self._tools.monitor:
+            monitor.measure(here, step, linear.window_size)
+            monitor.note("" if step.fresh else "secant steps" if linear.is_mixed else "kept matrix")
+        return step
+
+    def _set_up(self, cause: str) -> None:
+        problem = self._problem
+        self._pc.pc.setReusePreconditioner(False)
+        self._account.lack_of_pc = "the set-up failed"
+        is_new = problem.set_up(freezes=bool(self._tools.krylov))
+        if is_new and self._tools.monitor:
+            self._tools.monitor.note(f"set-up: {cause}", again=True)
+        self._account.note_set_up()
+        self._linear.note_new_pc()
+        self._pc_is_old = False

@@ -1,0 +1,101 @@
+"""Newton's method as newtonls and vinewtonrsls have it: the application's KSP and line search."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+from petsc4py import PETSc
+
+from .._petsc.linesearch import PetscLineSearch
+from .._petsc.snes import count_linear_failure, count_step_failure, function_domain_error_here
+from .._petsc.solvers import ZERO_PIVOT, follow_solution, lent_pc
+from .._petsc.vectors import unlock
+from ..problem.problem import Problem
+from ..records import Ending, Iterate, PcKind, Point, Step, Stop
+from ..search.application import apply_search
+from ..search.floor import small_step_is_real
+from .tools import Tools
+
+_Reason = PETSc.KSP.ConvergedReason
+
+
+def newton(tools: Tools, here: Point) -> Iterator[Iterate]:
+    problem, stopping = tools.problem, tools.stopping
+    snes, step = problem.snes, problem.snes.getSolutionUpdate()
+    while True:
+        here = problem.after_hooks(problem.after_edits(here) if problem.facts.has_own_test else here)
+        problem.activate(here)
+        problem.preconditioner.release()
+        problem.jacobian.move(here)
+        solve_by_ksp(tools, here, step)
+        if tools.monitor:
+            _watch(tools, here, step)
+        found = apply_search(problem, here, step)
+        point, length = found or (here, 0.0)
+        if not math.isfinite(point.norm):
+            raise Stop(problem.why_not_finite())
+        x_norm, step_norm = PetscLineSearch(snes).norms()
+        if step_norm < stopping.stol * x_norm:
+            stol = stopping.stol
+            if not (stopping.trusts_small_steps or small_step_is_real(problem, here, point, step, stol)):
+                step_norm = math.inf
+            elif not found:
+                raise Stop(Ending.ROUNDING_FLOOR)
+        if not found and count_step_failure(snes):
+            raise Stop(Ending.NO_DESCENT)
+        here = problem.move(point)
+        yield Iterate(here, step_norm, length, x_norm=x_norm)
+
+
+def solve_by_ksp(tools: Tools, here: Point, step: PETSc.Vec) -> None:
+    """A real KSPSolve of J·step = f, with the PC that the matrix and the application's lag ask."""
+    problem = tools.problem
+    ksp, pc, residual = problem.ksp, problem.preconditioner, problem.residual
+    residual.show(here)
+    rhs = residual.f
+    if problem.bounds:
+        rhs = tools.window.inbox.image
+        problem.bounds.reduce(here.x, here.f, rhs)
+    is_new = pc.follow_ksp(problem.jacobian.is_ours).hand_over(*problem.solver_matrices())
+    if is_new and problem.facts.pc is not PcKind.NONE:
+        problem.counts.set_ups += 1
+        if tools.monitor:
+            tools.monitor.note("set-up: Newton's step", again=True)
+    follow_solution(pc.pc, residual.x)
+    if problem.jacobian.differenced:
+        residual.last_called = None
+    with lent_pc(ksp, pc.pc):
+        reason = _solve(problem, rhs, step)
+    pc.note_source(problem.jacobian.matrix)
+    problem.model.restrict(step)
+    problem.counts.inner_steps += ksp.getIterationNumber()
+    problem.counts.products += ksp.getIterationNumber() * problem.facts.iterates
+    if reason >= 0:
+        return
+    if reason == _Reason.DIVERGED_NANORINF:
+        flagged = problem.space.anywhere(function_domain_error_here(problem.snes))
+        raise Stop(Ending.OUTSIDE_DOMAIN if flagged else Ending.PRODUCT_NOT_FINITE)
+    has_failed = pc.get_over_failure()
+    if count_linear_failure(problem.snes):
+        has_failed |= reason == _Reason.DIVERGED_PCSETUP_FAILED
+        raise Stop(Ending.PRECONDITIONER_FAILED if has_failed else Ending.KSP_FAILED)
+
+
+def _solve(problem: Problem, rhs: PETSc.Vec, step: PETSc.Vec) -> int:
+    try:
+        problem.timed(problem.ksp.solve)(rhs, step)
+    except PETSc.Error as error:
+        if error.ierr not in ZERO_PIVOT or problem.ksp.getErrorIfNotConverged():
+            raise
+        unlock(rhs)
+        problem.ksp.setConvergedReason(_Reason.DIVERGED_PCSETUP_FAILED)
+    return problem.ksp.getConvergedReason()
+
+
+def _watch(tools: Tools, here: Point, step: PETSc.Vec) -> None:
+    """The KSP's word is taken for what its step leaves: the Mat may not be the Jacobian."""
+    assert tools.monitor
+    left = tools.problem.ksp.getResidualNorm() / (here.norm or 1)
+    tools.monitor.measure(here, Step(step, None, 0, left, 0.0, True), 0)
+    tools.monitor.note("Newton's step")
