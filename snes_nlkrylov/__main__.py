@@ -18,6 +18,7 @@ from ._petsc.calls import EPSILON
 from .vectors import blas
 
 SOLVER = "snes_nlkrylov.GCRO"
+UNTUNED = "NumPy has no OpenBLAS, BLIS, MKL or FlexiBLAS, so small solves will be slower."
 
 
 def solves_cube_roots() -> bool:
@@ -61,7 +62,7 @@ def main() -> int:
         f"snes_nlkrylov {snes_nlkrylov.__version__} on PETSc {version} "
         f"({np.dtype(PETSc.ScalarType)} scalars, {np.dtype(PETSc.IntType)} indices)",
         f"A small solve on {PETSc.COMM_WORLD.size} rank(s): {'passed' if solved else 'FAILED'}",
-        *([] if blas.IS_FAST else ["NumPy has no OpenBLAS, so the slower Vec kernels will run."]),
+        *([] if blas.IS_FAST else [UNTUNED]),
         "",
         "A petsc4py or DOLFINx program needs the flags",
         f"  {flags}",

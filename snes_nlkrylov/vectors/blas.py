@@ -1,47 +1,83 @@
-"""NumPy's BLAS: whether it is fast, and how to keep it on one thread."""
+"""NumPy's BLAS: whether it is a tuned one, and how to keep it on one thread."""
 
 from __future__ import annotations
 
 import ctypes
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 _NUMPY_2 = int(np.__version__.split(".")[0]) >= 2
 
 
-def _openblas_thread_controls() -> tuple[Any, Any] | None:
-    module = "numpy._core" if _NUMPY_2 else "numpy.core"
-    library = ctypes.CDLL(sys.modules[f"{module}._multiarray_umath"].__file__)
-    for pattern in ("openblas_{}", "openblas_{}64_", "scipy_openblas_{}", "scipy_openblas_{}64_"):
-        names = [pattern.format(f"{verb}_num_threads") for verb in ("get", "set")]
+class _Threads(NamedTuple):
+    """A library's thread count. `swap` sets it, and returns the argument that restores it."""
+
+    get: Callable[[], int]
+    swap: Callable[[int], int]
+
+
+#: The functions that get and set the thread count, by which a tuned library is known.
+_CONTROLS = (
+    *(
+        (f"{prefix}openblas_get_num_threads{suffix}", f"{prefix}openblas_set_num_threads{suffix}")
+        for prefix in ("", "scipy_")
+        for suffix in ("", "64_")
+    ),
+    ("bli_thread_get_num_threads", "bli_thread_set_num_threads"),
+    ("flexiblas_get_num_threads", "flexiblas_set_num_threads"),
+)
+
+
+def _swapping(get: Any, put: Any) -> _Threads:
+    def swap(count: int) -> int:
+        before = get()
+        # BLIS takes 64 bits, and the others read the lower half of the same register.
+        put(ctypes.c_ssize_t(count))
+        return before
+
+    return _Threads(get, swap)
+
+
+def _find_threads(library: Any) -> _Threads | None:
+    if hasattr(library, "MKL_Set_Num_Threads_Local"):
+        # The count of the calling thread overrides all of MKL's other settings.
+        return _Threads(library.MKL_Get_Max_Threads, library.MKL_Set_Num_Threads_Local)
+    for names in _CONTROLS:
         if all(hasattr(library, name) for name in names):
-            return getattr(library, names[0]), getattr(library, names[1])
+            return _swapping(*(getattr(library, name) for name in names))
     return None
 
 
-_controls = _openblas_thread_controls()
+def _numpy_library() -> ctypes.CDLL:
+    """Look-ups in it reach the BLAS that NumPy links, which need not be PETSc's."""
+    package = "numpy._core" if _NUMPY_2 else "numpy.core"
+    return ctypes.CDLL(sys.modules[f"{package}._multiarray_umath"].__file__)
 
-#: The reference BLAS is three times slower than PETSc's own kernels, OpenBLAS twice as fast.
-IS_FAST = _controls is not None
+
+_threads = _find_threads(_numpy_library())
+
+#: A tuned BLAS beats the Vec kernels on short vectors and draws on long ones, where the reference
+#: BLAS loses. An unknown one is left alone, since it could not be kept on one thread.
+IS_FAST = _threads is not None
 
 
 def serial_dot() -> Callable[..., Any]:
     """`ndarray.dot` on one thread, as the cores belong to MPI ranks, and quiet about NaN."""
     # Only NumPy 2 warns in a dot product.
     dot = np.errstate(all="ignore")(np.ndarray.dot) if _NUMPY_2 else np.ndarray.dot
-    if _controls is None or _controls[0]() == 1:
+    # BLIS says -1 where no count was given.
+    if _threads is None or _threads.get() <= 1:
         return dot
-    get_threads, set_threads = _controls
+    swap = _threads.swap
 
     def dot_on_one_thread(*arguments: Any) -> Any:
-        threads = get_threads()
-        set_threads(1)
+        before = swap(1)
         try:
             return dot(*arguments)
         finally:
-            set_threads(threads)
+            swap(before)
 
     return dot_on_one_thread
