@@ -1,7 +1,8 @@
 """Default GCRO against its best-tuned peers. Writes benchmark.md, .json and .png.
 
 With no part named, it runs those that this environment allows. Results join those already in the
-output folder, so parts can come from different environments. Only fem runs under mpiexec.
+output folder, so parts can come from different environments. Only fem and iterative run under
+mpiexec; large and scale start ranks of their own.
 """
 
 import importlib.util
@@ -13,7 +14,19 @@ import sys
 
 from matplotlib.figure import Figure
 from mpi4py import MPI  # before PETSc, whose wheels find the MPI library only once it is loaded
-from studies import bounds, evaluations, fem, recycling, scale, times, tutorials
+from studies import (
+    bounds,
+    evaluations,
+    fem,
+    iterative,
+    large,
+    overhead,
+    recycling,
+    scale,
+    times,
+    tutorials,
+)
+from studies.plan import Plan, add_options
 from studies.report import command_line, table
 
 # isort: split
@@ -21,6 +34,9 @@ from petsc4py import PETSc
 
 PARTS = {
     "fem": fem,
+    "iterative": iterative,
+    "large": large,
+    "overhead": overhead,
     "evaluations": evaluations,
     "times": times,
     "bounds": bounds,
@@ -32,9 +48,11 @@ WORLD = MPI.COMM_WORLD
 
 def _lack(part):
     """What the part needs and does not have here, if anything."""
-    if part == "fem":
-        return None if importlib.util.find_spec("dolfinx") else "DOLFINx"
-    if WORLD.size > 1:
+    if part in ("fem", "iterative", "large") and not importlib.util.find_spec("dolfinx"):
+        return "DOLFINx"
+    if part in ("iterative", "large") and not PETSc.Sys.hasExternalPackage("hypre"):
+        return "a PETSc with hypre"
+    if WORLD.size > 1 and part not in ("fem", "iterative"):
         return "to be started without mpiexec"
     if part in ("times", "bounds", "scale"):
         try:
@@ -105,12 +123,15 @@ def _medians(result):
 def _panel(run, result):
     """A heading, and GCRO's ratios by yardstick and problem; None for a part with no panel."""
     match run["part"]:
-        case "fem":
+        case "fem" | "iterative":
+            yardsticks = ["newtonls"] + ["best tuned peer"] * fem.has_tuned_peers(result)
             series = {
                 label: {name: fem.ratios(r)[column] for name, r in result.items()}
-                for column, label in enumerate(("newtonls", "best tuned peer"))
+                for column, label in enumerate(yardsticks)
             }
             ranks = f", {run['ranks']} ranks" * (run["ranks"] > 1)
+            if run["part"] == "iterative":
+                return f"Time under iterative solvers, size {run['size']:g}{ranks}", series
             return f"Time of finite-element solves{ranks}", series
         case "evaluations":
             counts = {name: r["evaluations"] for name, r in result.items()}
@@ -150,18 +171,19 @@ def plot(results, path):
     figure.savefig(path, dpi=110)
 
 
-def _record(folder, part, result, quick):
+def _record(folder, part, result, plan):
     # Read afresh: another environment may have finished a part in the meantime.
     results = _load(folder / "benchmark.json")
-    title = part + f", {WORLD.size} ranks" * (WORLD.size > 1)
+    sized = part == "iterative"
+    title = part + f", size {plan.size:g}" * sized + f", {WORLD.size} ranks" * (WORLD.size > 1)
     results[title] = result
     results["runs"][title] = {
         "part": part,
         "ranks": WORLD.size,
-        "quick": quick,
+        "quick": plan.quick,
         "PETSc": ".".join(map(str, PETSc.Sys.getVersion())),
         "machine": platform.machine(),
-    }
+    } | ({"size": plan.size} if sized else {})
     (folder / "benchmark.json").write_text(json.dumps(results, indent=1))
     text = "\n".join(_section(results, title) for title in _titles(results))
     (folder / "benchmark.md").write_text(text, encoding="utf-8")
@@ -170,12 +192,13 @@ def _record(folder, part, result, quick):
 
 
 def main():
-    arguments = command_line(__doc__, PARTS)
+    arguments = command_line(__doc__, PARTS, add_options)
+    plan = Plan.from_arguments(arguments)
     _load(arguments.output / "benchmark.json")  # to object before the measuring, not after
     for part in _available(arguments.parts):
-        result = PARTS[part].measure(arguments.quick)
+        result = PARTS[part].measure(plan)
         if WORLD.rank == 0:
-            _record(arguments.output, part, result, arguments.quick)
+            _record(arguments.output, part, result, plan)
 
 
 if __name__ == "__main__":

@@ -77,12 +77,12 @@ def _reference(program, text):
     return root
 
 
-def measure(quick):
-    text, repeats = f"-da_refine {2 if quick else 6} {LIMITS}", 1 if quick else 5
+def measure(plan):
+    text, repeats = f"-da_refine {2 if plan.quick else 6} {LIMITS}", plan.timings(5)
     roots = {program: _reference(program, text) for program in ("ex9", "ex58")}
     return {
         name: _compare(name, program, f"{text} {linear}", roots[program], repeats)
-        for name, (program, linear) in _regimes(quick).items()
+        for name, (program, linear) in _regimes(plan.quick).items()
     }
 
 

@@ -63,10 +63,10 @@ def _compare(name, create, symmetric, repeats):
     }
 
 
-def measure(quick):
+def measure(plan):
     return {
-        name: _compare(name, create, symmetric, 1 if quick else 5)
-        for name, (create, symmetric) in (QUICK if quick else PROBLEMS).items()
+        name: _compare(name, create, symmetric, plan.timings(5))
+        for name, (create, symmetric) in (QUICK if plan.quick else PROBLEMS).items()
     }
 
 

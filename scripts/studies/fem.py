@@ -18,6 +18,8 @@ WORKLOADS = (
 QUICK = "rubber", "heat"
 TOLERANCES = "-snes_rtol 1e-8 -snes_atol 1e-12 -snes_stol 0"
 NEWTON = "-snes_type newtonls"
+#: A run is cut off only between iterations, so a hopeless linear solve must end by itself.
+PEER_LIMITS = "-snes_max_it 200 -ksp_max_it 300"
 #: GCRO is cut off once it has taken this many times as long as newtonls.
 PATIENCE = 10
 
@@ -31,24 +33,26 @@ def _create(name, quick):
     return getattr(fem_workloads, name.replace("-", "_"))(quick)
 
 
-def run(name, options_text, quick=False, patience=None):
-    """One fem_stepping.Run from a fresh start. `options_text` overrides the workload's options."""
-    workload = _create(name, quick)
+def run(workload, options_text, patience=None):
+    """One fem_stepping.Run, which uses the workload up. `options_text` overrides its options."""
     from .fem_stepping import solve
 
     return solve(workload, f"{TOLERANCES} {workload.options} {options_text}", patience)
 
 
+def lag(what, steps):
+    return f"{NEWTON} -snes_lag_{what} {steps} -snes_lag_{what}_persists"
+
+
+def forcing_terms(workload):
+    # They are meant for the true residual, and a stale LU needs a Krylov method.
+    cg = "-ksp_type cg" in workload.options
+    return "-snes_ksp_ew " + ("-ksp_norm_type unpreconditioned" if cg else "-ksp_type fgmres")
+
+
 def tuned_peers(workload):
     """Options by name, with the usual winners first, which cuts the others off early."""
-
-    def lag(what, steps):
-        return f"{NEWTON} -snes_lag_{what} {steps} -snes_lag_{what}_persists"
-
-    # Forcing terms are meant for the true residual, and a stale LU needs a Krylov method.
-    cg = "-ksp_type cg" in workload.options
-    krylov = "-ksp_norm_type unpreconditioned" if cg else "-ksp_type fgmres"
-    forcing = f"-snes_ksp_ew {krylov}"
+    forcing = forcing_terms(workload)
     qn = "-snes_type qn -snes_qn_scale_type jacobian -ksp_rtol 1e-2"
     # -snes_qn_type broyden would silently drop the Jacobian as the scaling.
     broyden = f"{qn} -qn_mat_type lmvmbroyden"
@@ -57,8 +61,7 @@ def tuned_peers(workload):
     peers |= {f"PC lagged by {n}": f"{lag('preconditioner', n)} {forcing}" for n in (20, 5)}
     peers |= {"forcing": f"{NEWTON} {forcing}", "Broyden": broyden}
     peers |= {"Broyden, full steps": f"{broyden} -snes_linesearch_type none"}
-    # A run is cut off only between iterations, so a hopeless linear solve must end by itself.
-    return {name: f"{text} -snes_max_it 200 -ksp_max_it 300" for name, text in peers.items()}
+    return {name: f"{text} {PEER_LIMITS}" for name, text in peers.items()}
 
 
 def _progress(text):
@@ -66,17 +69,18 @@ def _progress(text):
         report.progress(text)
 
 
-def _compare(name, quick, repeats):
-    workload = _create(name, quick)
-    peers = tuned_peers(workload)
+def compare(name, create, plan, peers_of=tuned_peers):
+    """`create` gives the workload afresh for each run."""
+    workload, repeats = create(), plan.timings(3)
+    peers = peers_of(workload) if plan.tuned else {}
     texts = {"GCRO": ours(), "newtonls": NEWTON} | peers
     _progress(f"{name}: newtonls")
-    newton = run(name, NEWTON, quick)
+    newton = run(workload, NEWTON)
     if not newton.converged:
         raise SystemExit(f"newtonls did not solve {name}")
 
     def checked(solver, patience=None):
-        result = run(name, texts[solver], quick, patience)
+        result = run(create(), texts[solver], patience)
         error = np.linalg.norm(result.solution - newton.solution) / np.linalg.norm(newton.solution)
         return result if MPI.COMM_WORLD.bcast(result.converged and error <= 1e-4) else None
 
@@ -94,20 +98,28 @@ def _compare(name, quick, repeats):
     if result := checked("GCRO", 1 + PATIENCE * newton.seconds):
         runs["GCRO"] = result
     finalists = [solver for solver in texts if solver in runs.keys() & {"GCRO", "newtonls", best}]
-    _progress(f"{name}: timing {', '.join(finalists)}")
+    if repeats == 1:
+        timings = {solver: [runs[solver].seconds] for solver in finalists}
+    else:
+        # Afresh, since the first run of the best peer is the luckiest of many.
+        _progress(f"{name}: timing {', '.join(finalists)}")
+        timings = report.interleave({s: partial(seconds, s) for s in finalists}, repeats)
     return {
         "unknowns": newton.solution.size,
         "direct": "-pc_type lu" in workload.options,
         "first run": {solver: runs[solver].seconds if solver in runs else None for solver in texts},
-        "seconds": report.interleave({s: partial(seconds, s) for s in finalists}, repeats),
+        "seconds": timings,
         "work": {s: runs[s].counts | {"iterations": runs[s].iterations} for s in finalists},
     }
 
 
-def measure(quick):
-    return {
-        name: _compare(name, quick, 1 if quick else 3) for name in (QUICK if quick else WORKLOADS)
-    }
+def measure(plan):
+    names = QUICK if plan.quick else WORKLOADS
+    return {name: compare(name, partial(_create, name, plan.quick), plan) for name in names}
+
+
+def has_tuned_peers(results):
+    return all(result["first run"].keys() > {"GCRO", "newtonls"} for result in results.values())
 
 
 def ratios(result):
@@ -143,17 +155,22 @@ def _row(name, result):
     }
 
 
-def rows(results):
+def tabulate(results, groups):
+    """A row for each workload, and a geometric mean for each named group of results."""
     table, mean = [_row(name, r) for name, r in results.items()], statistics.geometric_mean
-    summaries = (
-        ("geometric mean, LU", mean, [r for r in results.values() if r["direct"]]),
-        ("geometric mean, iterative", mean, [r for r in results.values() if not r["direct"]]),
-        ("geometric mean, all", mean, results.values()),
-        ("worst", max, results.values()),
-    )
+    groups = groups | {"all": results.values()}
+    summaries = [(f"geometric mean, {label}", mean, group) for label, group in groups.items()]
+    summaries.append(("worst", max, results.values()))
     for label, summary, group in summaries:
         plain, tuned, _ = zip(*map(ratios, group))
         figures = {"over newtonls": summary(plain), "over best tuned": summary(tuned)}
         cells = {"workload": label} | {column: _figure(f) for column, f in figures.items()}
         table.append(dict.fromkeys(table[0], "") | cells)
-    return table
+    omitted = () if has_tuned_peers(results) else ("over best tuned", "best tuned peer")
+    return [{column: row[column] for column in row if column not in omitted} for row in table]
+
+
+def rows(results):
+    direct = [r for r in results.values() if r["direct"]]
+    iterative = [r for r in results.values() if not r["direct"]]
+    return tabulate(results, {"LU": direct, "iterative": iterative})

@@ -43,12 +43,15 @@ class _Loop:
             workload.residual,
             workload.unknown,
             bcs=list(workload.conditions),
+            P=workload.preconditioner,
             petsc_options_prefix=PREFIX,
         )
         if workload.modes:
             self.problem.A.setNearNullSpace(_span(workload.unknown.function_space, workload.modes))
         self.snes, self.iterations = self.problem.solver, 0
         self.snes.setFromOptions()
+        if self.snes.ksp.pc.getType() == PETSc.PC.Type.FIELDSPLIT:
+            self.snes.ksp.pc.setFieldSplitIS(*_fields(workload.unknown.function_space))
 
     def solve(self, late):
         for _ in self.schedule:
@@ -60,6 +63,14 @@ class _Loop:
 
     def close(self):
         self.snes.destroy()
+
+
+def _fields(space):
+    """The name and the owned rows of each field of a mixed space."""
+    first, end = space.dofmap.index_map.local_range
+    for field in range(space.num_sub_spaces):
+        rows = first + np.unique(space.sub(field).dofmap.list).astype(PETSc.IntType)
+        yield str(field), PETSc.IS().createGeneral(rows[rows < end], space.mesh.comm)
 
 
 def _span(space, modes):

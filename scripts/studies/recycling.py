@@ -30,8 +30,8 @@ def _compare(name, create, run):
     return counts
 
 
-def measure(quick):
-    n, steps = (16, 4) if quick else (64, 24)
+def measure(plan):
+    n, steps = (16, 4) if plan.quick else (64, 24)
     cases = {
         f"Fisher's equation, {name}": (lambda: Fisher(n), lambda p, t, s=s: p.integrate(f"{t} {s}"))
         for name, s in STEPPERS.items()

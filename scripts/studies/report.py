@@ -9,13 +9,15 @@ from pathlib import Path
 _BEGAN = time.monotonic()
 
 
-def command_line(description, parts):
+def command_line(description, parts, add_options=None):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument(
         "parts", nargs="*", metavar="part", help=f"of {', '.join(parts)}; default all"
     )
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")
     parser.add_argument("--output", type=Path, default=Path("results"), help="default results/")
+    if add_options:
+        add_options(parser)
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"a part is one of {', '.join(parts)}, not {unknown.pop()!r}")

@@ -31,9 +31,9 @@ def _one(unknowns, ranks, repeats):
     }
 
 
-def measure(quick):
-    sizes = (1e3, 1e4) if quick else (1e3, 1e4, 1e5, 1e6, 1e7)
-    return [_one(n, ranks, 1 if quick or n > 1e6 else 3) for ranks in (1, 2) for n in sizes]
+def measure(plan):
+    sizes = (1e3, 1e4) if plan.quick else (1e3, 1e4, 1e5, 1e6, 1e7)
+    return [_one(n, ranks, 1 if n > 1e6 else plan.timings(3)) for ranks in (1, 2) for n in sizes]
 
 
 def rows(results):

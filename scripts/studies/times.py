@@ -68,9 +68,9 @@ def _work(log, linear):
     return f"{log.count('PCApply')} / {log.count('SNESJacobianEval')} / {log.count('PCSetUp')}"
 
 
-def measure(quick):
-    regimes = _regimes(quick).items()
-    return {name: _compare(name, *regime, 1 if quick else 9) for name, regime in regimes}
+def measure(plan):
+    regimes = _regimes(plan.quick).items()
+    return {name: _compare(name, *regime, plan.timings(9)) for name, regime in regimes}
 
 
 def rows(results):
