@@ -18,7 +18,7 @@ from .fem import NEWTON
 from .report import interleave, progress, spread
 from .solving import ours
 
-RANKS, STEPS = 2, 4
+RANKS, STEPS = 2, 3
 #: Along each edge.
 CELLS, QUICK_CELLS = 100, 12
 SOLVERS = {"newtonls": NEWTON, "GCRO": ours()}

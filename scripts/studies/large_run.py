@@ -22,7 +22,7 @@ def _peak_bytes():
 
 
 def main(cells, steps, options_text, path):
-    # With six tetrahedra to a cube, the peak would be that of making the mesh.
+    # A mesh of tetrahedra has six times the cells, which would swell both solvers' memory.
     workload = cooling(box((int(cells),) * 3, shape="hexahedron"), int(steps))
     before = _peak_bytes()
     run = fem.run(workload, options_text)
