@@ -101,6 +101,8 @@ def _titles(results):
 def _section(results, title):
     run = results["runs"][title]
     note = f"PETSc {run['PETSc']} on {run['machine']}" + ", at --quick sizes" * run["quick"]
+    if run.get("peers"):
+        note += f", with only the first {run['peers']} of the tuned peers"
     return f"{table(title, PARTS[run['part']].rows(results[title]))}\n{note}.\n"
 
 
@@ -181,6 +183,7 @@ def _record(folder, part, result, plan):
         "part": part,
         "ranks": WORLD.size,
         "quick": plan.quick,
+        "peers": plan.peers if part in ("fem", "iterative") else None,
         "PETSc": ".".join(map(str, PETSc.Sys.getVersion())),
         "machine": platform.machine(),
     } | ({"size": plan.size} if sized else {})

@@ -72,7 +72,7 @@ def _progress(text):
 def compare(name, create, plan, peers_of=tuned_peers):
     """`create` gives the workload afresh for each run."""
     workload, repeats = create(), plan.timings(3)
-    peers = peers_of(workload) if plan.tuned else {}
+    peers = dict(list(peers_of(workload).items())[: plan.peers])
     texts = {"GCRO": ours(), "newtonls": NEWTON} | peers
     _progress(f"{name}: newtonls")
     newton = run(workload, NEWTON)

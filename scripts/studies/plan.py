@@ -13,13 +13,13 @@ class Plan:
     #: Scales the cells along each edge of the iterative workloads.
     size: float = SIZE
     repeats: int | None = None
-    #: Whether the finite-element parts search for the best tuned peer.
-    tuned: bool = True
+    #: How many tuned peers the finite-element parts try, or None for all.
+    peers: int | None = None
 
     @classmethod
     def from_arguments(cls, arguments):
         size = arguments.size or (QUICK_SIZE if arguments.quick else SIZE)
-        return cls(arguments.quick, size, arguments.repeats, not arguments.no_tuned_peers)
+        return cls(arguments.quick, size, arguments.repeats, arguments.tuned_peers)
 
     def timings(self, usual):
         """How often to time each solver, in a part that does so `usual` times."""
@@ -47,7 +47,15 @@ def add_options(parser):
         help="timings of each solver; default 1 to 9, by part",
     )
     parser.add_argument(
+        "--tuned-peers",
+        type=_positive(int),
+        metavar="N",
+        help="of fem and iterative: try only the first N tuned peers; default all",
+    )
+    parser.add_argument(
         "--no-tuned-peers",
-        action="store_true",
+        dest="tuned_peers",
+        action="store_const",
+        const=0,
         help="of fem and iterative: compare with newtonls alone",
     )
