@@ -1,0 +1,24 @@
+"""Wherever newtonls converges so do we, and no success is worse than its tolerance allows.
+
+`python tests/draws.py SEED SEED` repeats a faulty seed.
+"""
+
+import pytest
+from draws import compare
+
+pytestmark = pytest.mark.mpi
+
+BATCH = 20
+
+
+@pytest.mark.parametrize("first", range(0, 120, BATCH))
+def test_drawn_runs_are_solved_as_well_as_by_newton(first):
+    outcome = compare(range(first, first + BATCH))
+    assert not outcome.faults, "\n".join(outcome.faults)
+    assert outcome.converged > outcome.solves / 2
+
+
+def test_the_comparison_finds_a_solver_that_is_worse():
+    """Richardson's iteration fails on most draws, and one linear solve claims what it is not."""
+    assert any("where Newton has" in line for line in compare(range(4), "nrichardson").faults)
+    assert any("with |f|" in line for line in compare(range(4), "ksponly").faults)
