@@ -138,7 +138,7 @@ def test_a_diodes_current():
 def test_penalty_rows_do_not_hide_the_interior(pc, has_own_test):
     """Any step that mends the edge passes the test, but must be as good as Newton's first."""
     model = HeldPlate(20, 1e8)
-    program = Program(model, f"{pc} -snes_rtol 1e-5")
+    program = Program(model, pc if has_own_test else f"{pc} -snes_rtol 1e-5")
     enough = 1e-5 * np.linalg.norm(model.f(model.start))
     if has_own_test:
         program.snes.setConvergenceTest(
