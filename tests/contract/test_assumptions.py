@@ -16,6 +16,7 @@ from models import (
     call,
     error,
     fill,
+    fill_matrix,
     get,
     implicit_stepper,
     march,
@@ -213,7 +214,12 @@ def under_a_ceiling(text):
 @pytest.mark.parametrize("pc", [JACOBI, "-pc_type none"], ids=["jacobi", "none"])
 def test_sell_matrices_with_bounds(pc):
     program = under_a_ceiling(pc)
-    matrix = program.matrix.convert("sell", PETSc.Mat())
+    # PETSc 3.18 crashes on a parallel matrix that was converted to SELL, so this one is born so.
+    matrix = PETSc.Mat().create()
+    matrix.setSizes(program.matrix.getSizes())
+    matrix.setType("sell")
+    matrix.setUp()
+    fill_matrix(matrix, program.model.jacobian(program.x))
     program.snes.setJacobian(program.assemble, matrix, matrix)
     program.solve().assert_solved(1e-6)
 
