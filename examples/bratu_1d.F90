@@ -1,10 +1,17 @@
 ! The Bratu problem u'' + exp(u) = 0 with u(0) = u(1) = 0, whose maximum is 0.140539.
-! A plain PETSc 3.18 program, with no word of the plugin.
+! A plain PETSc program, with no word of the plugin.
 !
 !   mpif90 -ffree-line-length-none examples/bratu_1d.F90 -o bratu_1d $(pkg-config --cflags --libs PETSc)
 !   mpiexec -n 2 ./bratu_1d -python -snes_type python -snes_python_type snes_nlkrylov.GCRO
 
 #include <petsc/finclude/petscsnes.h>
+
+! PETSc 3.23 changed its enumerations from integers to derived types.
+#if PETSC_VERSION_GE(3, 23, 0)
+#define NUMBER(enumeration) enumeration%v
+#else
+#define NUMBER(enumeration) enumeration
+#endif
 
 module problem
   use petscsnes
@@ -71,7 +78,7 @@ program main
 
   PetscCallA(SNESGetConvergedReason(snes, reason, ierr))
   PetscCallA(VecMax(u, place, maximum, ierr))
-  write (line, '(a, i0, a, f14.12, a)') 'reason ', reason, ', max u = ', maximum, new_line('a')
+  write (line, '(a, i0, a, f14.12, a)') 'reason ', NUMBER(reason), ', max u = ', maximum, new_line('a')
   PetscCallA(PetscPrintf(PETSC_COMM_WORLD, line, ierr))
 
   PetscCallA(SNESDestroy(snes, ierr))
@@ -79,5 +86,5 @@ program main
   PetscCallA(VecDestroy(f, ierr))
   PetscCallA(MatDestroy(laplacian, ierr))
   PetscCallA(PetscFinalize(ierr))
-  if (reason < 0) stop 1
+  if (NUMBER(reason) < 0) stop 1
 end program

@@ -87,8 +87,6 @@ def test_c_example(build, tmp_path):
 
 
 def test_fortran_example(build, tmp_path):
-    if PETSc.Sys.getVersion() >= (3, 23):
-        pytest.skip("the example uses the Fortran interface of PETSc before 3.23")
     assert_same_root(build(ROOT / "examples/bratu_1d.F90"), "", tmp_path)
 
 

@@ -3,7 +3,6 @@
 import re
 
 import pytest
-from petsc4py import PETSc
 from support import METHODS, ROOT, flags, launch, python
 
 OURS, NEWTON = f"-python {flags()}", flags("newtonls")
@@ -74,8 +73,6 @@ def test_update_hook_in_c(ranks, build, tmp_path):
 
 
 def test_update_hook_in_fortran(build, tmp_path):
-    if PETSc.Sys.getVersion() >= (3, 23):
-        pytest.skip("the example uses the Fortran interface of PETSc before 3.23")
     source = (ROOT / "examples/bratu_1d.F90").read_text().replace("contains\n", FORTRAN_HOOK)
     solve, path = "PetscCallA(SNESSolve(", tmp_path / "hooked.F90"
     hook = "PetscCallA(SNESSetUpdate(snes, update, ierr))"

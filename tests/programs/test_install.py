@@ -61,7 +61,8 @@ def test_installed_copy_solves_bratu(route, tmp_path, request):
         exports = "; ".join(re.findall(r"export .*", advice))
         program = request.getfixturevalue("build")(ROOT / "examples/bratu.c")
         command = f"{exports}; {program} {re.search(r'-python .*', advice)[0]} -snes_rtol 1e-12"
-        env = {name: value for name, value in os.environ.items() if name != "VIRTUAL_ENV"}
-        env["PATH"] = env["PATH"].replace(f"{sys.prefix}/bin:", "")
-        output = launch(2, "sh -c", shlex.quote(command), cwd=tmp_path, env=env)
+        # Only the ranks leave this environment, since mpiexec may belong to it.
+        path = os.environ["PATH"].replace(f"{sys.prefix}/bin:", "")
+        command = f"unset VIRTUAL_ENV; PATH={shlex.quote(path)}; {command}"
+        output = launch(2, "sh -c", shlex.quote(command), cwd=tmp_path)
         assert "max u = 0.037885599871" in output
