@@ -1,0 +1,14 @@
+"""The cases that are not judged like the rest, each with its reason."""
+
+# These may do more work than Newton or find another root. They may not crash or fail.
+EXPLAINED: dict[str, str] = {}
+
+# Newton's own run is no standard here, so these are left out.
+NEWTON_IS_WRONG = {
+    "snes_tests_ex15-quad_hdiv_3": "newtonls claims to have converged while the residual is 3.6",
+}
+
+# The solutions of cases whose names begin so are not compared.
+NO_UNIQUE_SOLUTION = {
+    "snes_ex62-2d_q1_p0": "the pressure is fixed only up to a constant",
+}
