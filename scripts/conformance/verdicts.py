@@ -10,7 +10,7 @@ import numpy as np
 from . import exceptions
 from .catalogue import NEWTON_TYPES
 
-SECONDS = 60
+SECONDS = 120
 _MOST_SOLVES = 5000
 _AGREEMENT = 1e-4
 _MARGIN = 1.5
