@@ -15,8 +15,9 @@ CONTRACTS_WELL = 0.25
 SLACK = 10.0
 #: The last step is planned to pass the tolerance by this factor: a miss costs an assembly.
 SAFETY = 3.0
-#: Rows whose sizes lie within this factor are in one unit. Left as they are, they allow CG.
-BALANCED = 100.0
+#: Rows whose sizes lie within the first factor are in one unit. Beyond the second, inner solves
+#: weigh them. Between the two, weights cost a field split half as many steps again.
+BALANCED, UNBALANCED = 100.0, 1e6
 
 # Watchdog
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import ctypes
 from collections.abc import Callable, Iterator
-from ctypes import CFUNCTYPE, POINTER, c_int, c_size_t, c_void_p
+from ctypes import CFUNCTYPE, POINTER, c_int, c_int64, c_size_t, c_void_p
 from typing import Any
 
 from petsc4py import PETSc
@@ -102,6 +102,13 @@ class Scratch:
         field.write(self.obj, 0)
         set_flag()
         return Field(ctypes.c_uint8, offsets * field.read(self.obj), name)
+
+    def behind_reset(self, name: str, reset: Callable[[], object]) -> Field:
+        """A state that `reset` turns to -1, other than one that held the first mark."""
+        before = {at: slot.value for at, slot in self._slots(c_int64)}
+        reset()
+        turned = (at for at, slot in self._slots(c_int64) if slot.value == -1 != before[at])
+        return Field(c_int64, [at for at in turned if before[at] != MARKS[0]], name)
 
     def behind_wrapper(self, name: str, set_to: Callable[[Any], object]) -> Field:
         """A pointer that is filled while the setter's value is, though with something else."""

@@ -14,6 +14,7 @@ from .layout import layout
 #: These solve something other than Jx = b, or do not iterate at all.
 _OWN_MIND = "python", "cgls", "lsqr", "qcg", "nash", "stcg", "gltr", "fetidp", "tsirm", "hpddm"
 _ONE_APPLICATION = "preonly", "none"
+_RIGHT_ONLY = "fgmres", "pipefgmres", "gcr", "pipegcr", "fcg", "pipefcg", "fbcgs", "fbcgsr"
 _test = getter("KSPGetConvergenceTest", c_void_p, 1, 4)
 _history = getter("KSPGetResidualHistory", c_void_p, 1, 3)
 _scales = getter("KSPGetDiagonalScale", c_int) if has("KSPGetDiagonalScale") else lambda _: False
@@ -59,6 +60,13 @@ def is_monitored(ksp: PETSc.KSP) -> bool:
 
 def iterates(ksp: PETSc.KSP) -> bool:
     return ksp.getType() not in _ONE_APPLICATION
+
+
+def is_right_preconditioned(ksp: PETSc.KSP) -> bool:
+    kind = ksp.getType()
+    if kind is None or kind in _ONE_APPLICATION:
+        return False
+    return kind in _RIGHT_ONLY or ksp.getPCSide() == PETSc.PC.Side.RIGHT
 
 
 def restart_length(ksp: PETSc.KSP) -> int:

@@ -90,7 +90,21 @@ class Layout:
             "KSPMonitorSet", lambda mark: set_monitors(other, mark)
         )
 
+    def _pc_pattern(self, scratch: Scratch) -> None:
+        pc, first = scratch.obj, PETSc.Mat().createAIJ(1, nnz=1, comm=PETSc.COMM_SELF)
+        first.assemble()
+        second = first.copy()
+        first.stateSet(MARKS[0])
+        pc.setType("none")
+        pc.setOperators(first, first)
+        pc.setUp()
+        #: The nonzero state of the matrix at the last set-up. Another matrix makes it -1.
+        self.pc_pattern = scratch.behind_reset("PCSetOperators", lambda: pc.setOperators(second, second))
+        for mat in first, second:
+            mat.destroy()
+
     def _pc(self, scratch: Scratch) -> None:
+        self._pc_pattern(scratch)
         scratch.obj.setType("shell")
         self.pc_hooks = [
             scratch.behind_wrapper(name, functools.partial(call, name, scratch.obj))

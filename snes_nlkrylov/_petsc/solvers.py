@@ -16,6 +16,8 @@ from .calls import (
     has,
     silent_errors,
 )
+from .layout import layout
+from .matrices import nonzero_state
 
 #: Old dense factorisations raise these where the sparse ones set a flag.
 ZERO_PIVOT = 71, 81
@@ -65,6 +67,18 @@ def lent_pc(ksp: PETSc.KSP, pc: PETSc.PC) -> Iterator[None]:
     finally:
         if own != pc:
             ksp.setPC(own)
+
+
+def hand_back(pc: PETSc.PC, matrix: PETSc.Mat) -> None:
+    """Give a PC the matrix of its last set-up again, so that the next keeps the symbolic work.
+
+    If someone has set it up on another in the meantime, all starts anew.
+    """
+    pattern = layout().pc_pattern
+    is_untouched = pattern.read(pc) == -1
+    pc.setOperators(matrix, matrix)
+    if is_untouched:
+        pattern.write(pc, nonzero_state(matrix))
 
 
 def reuses(pc: PETSc.PC) -> bool:

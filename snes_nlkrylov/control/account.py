@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from ..constants import CONTRACTS, DRIFT, WASTE
+from ..constants import CONTRACTS, DRIFT, PAST_MODEL, WASTE
 from .estimate import Estimate
 from .prices import Prices
 from .watchdog import Backoff
@@ -47,7 +47,8 @@ class Account:
         `needed` is the reduction that would end the solve, if the kept matrix may do that.
         """
         estimate, prices = self.estimate, self.prices
-        step = prices.residual + prices.application
+        # Each step's inner solve goes past what the step can use.
+        step = prices.residual + prices.application * (1 + self._expected_steps(PAST_MODEL))
         renewal = prices.assembly + min(prices.set_up, prices.application) * self.pc_is_exact
         ahead, newton = digits(reach / estimate.error), estimate.contraction()
         stale = estimate.contraction(estimate.matrix.value)
@@ -72,7 +73,7 @@ class Account:
         if self.pc_is_exact:
             loss = max(digits(reduction) / digits(age) - 1, 0)
         else:
-            loss = age * self._expected_steps(reduction)
+            loss = min(age, 0.1) * self._expected_steps(reduction)
         is_due = (WASTE * self._waste + loss) * prices.application >= WASTE * prices.set_up
         return "slow convergence" if is_due else ""
 

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 from petsc4py import PETSc
 
+from .._petsc.calls import EPSILON
 from .._petsc.ksp import is_monitored, record_solve, show_step
-from ..constants import LONG_SOLVE, STAGNATION
+from ..constants import BALANCED, LONG_SOLVE, STAGNATION
 from ..control.watchdog import Watchdog
 from ..inner.gcr import Gcr
 from ..problem.problem import Problem
@@ -126,7 +127,7 @@ class LinearSolver:
                 store.secants.fit(g, z)
                 g, z, self.is_mixed = store.secants.g, store.secants.z, True
             with EVENT:
-                gcr.begin(model, g, z)
+                gcr.begin(model, g, z, self._problem.facts.is_left and not store.task.steps)
             if store.secants and self.is_mixed:
                 store.secants.add_to(gcr.step)
         else:
@@ -149,42 +150,57 @@ class LinearSolver:
         return Step(self._store.step, step.model, self.steps, step.eta, step.norm, is_fresh)
 
     def _by_gcr(self, gcr: Gcr, here: Point, aim: Aim, most_steps: float) -> Step | None:
-        problem, model, watchdog = self._problem, self._model, Watchdog(STAGNATION, 0.9)
-        before, self.steps, size = self.steps, self.steps or 1, self._corrected[1] or 1.0
+        problem, watchdog, before = self._problem, Watchdog(STAGNATION, 0.9), self.steps
+        self.steps, goal, step = self.steps or 1, aim.reduction, None
         if self._watcher:
-            show_step(self._watcher, 0, self._plain_norm(here.g))
+            show_step(self._watcher, 0, self._corrected[1] if gcr.is_left else here.merit)
         with EVENT:
-            while True:
+            has_direction = True
+            while not step:
                 if self._watcher:
-                    show_step(self._watcher, self.steps - before, self._plain_norm(gcr.residual))
-                eta = max(gcr.norm / (here.merit or 1), gcr.preconditioned_norm / size)
-                is_done = eta <= aim.reduction and self._is_below(gcr.residual, gcr.norm, aim)
-                if is_done or self.steps >= most_steps or not watchdog.allows(gcr.norm):
-                    break
-                if gcr.is_full and self._store.task.steps:
+                    show_step(self._watcher, self.steps - before, gcr.norm)
+                eta = self._reduction(gcr, here, has_direction)
+                if eta <= goal:
+                    step, shortfall = self._check(gcr, here, aim, eta)
+                    goal = eta / shortfall
+                    step = step if shortfall <= 1 or not has_direction else None
+                is_over = self.steps >= most_steps or not (has_direction and watchdog.allows(gcr.norm))
+                if step or is_over or (gcr.is_full and self._store.task.steps):
                     break
                 if gcr.is_full:
                     gcr.restart()
-                self.steps += 1
-                if not gcr.iterate(model):
-                    # The Krylov space is used up, which leaves rounding errors or no solution.
-                    eta = gcr.norm / (here.merit or 1)
-                    is_done = eta <= aim.reduction
-                    break
-            gcr.update_step()
+                self.steps, has_direction = self.steps + 1, gcr.iterate(self._model)
         problem.counts.inner_steps += self.steps - before
         reason = Reason.CONVERGED_RTOL if problem.facts.iterates else Reason.CONVERGED_ITS
         record_solve(problem.ksp, self.steps - before, gcr.norm, reason)
-        norm = self._space.norms(gcr.step)[0]
-        return Step(gcr.step, gcr.residual, self.steps, eta, norm, False) if is_done else None
+        return step
+
+    def _reduction(self, gcr: Gcr, here: Point, has_direction: bool) -> float:
+        size = self._corrected[1] or 1.0
+        if gcr.is_left:
+            return gcr.norm / size
+        # A Krylov space that is used up leaves rounding errors, or there is no solution.
+        return max(gcr.norm / (here.merit or 1), gcr.preconditioned_norm / size * has_direction)
+
+    def _check(self, gcr: Gcr, here: Point, aim: Aim, eta: float) -> tuple[Step, float]:
+        """The step, and the factor by which its true residual misses the aim."""
+        gcr.update_step()
+        left, merit, shortfall = gcr.residual, gcr.norm, 0.0
+        if gcr.is_left:
+            left = self._window.residual
+            self._model.multiply_once(gcr.step, left)
+            left.aypx(-1.0, here.g)
+            (merit,) = self._space.norms(left)
+            # An old PC is blind to rows that have shrunk since.
+            shortfall = merit / (here.merit or 1) / (BALANCED * aim.reduction)
+        if aim.norm < math.inf:
+            norm = merit if self._model.keeps_symmetry else self._plain_norm(left)
+            shortfall = max(shortfall, norm / (aim.norm or math.ulp(0)))
+        step = Step(gcr.step, left, self.steps, eta, self._space.norms(gcr.step)[0], False)
+        return step, shortfall or EPSILON
 
     def _plain_norm(self, g: PETSc.Vec) -> float:
         return self._space.norms(self._model.unweighted(g))[0]
-
-    def _is_below(self, g: PETSc.Vec, norm: float, aim: Aim) -> bool:
-        if aim.norm == math.inf or self._model.keeps_symmetry:
-            return norm <= aim.norm
-        return self._plain_norm(g) <= aim.norm
 
     def _begin_cycles(self, here: Point) -> None:
         if not self._images_hold:
@@ -196,6 +212,7 @@ class LinearSolver:
         """GCR's steps were the first cycle."""
         window, self._gcr = self._window, None
         self._begin_cycles(here)
+        gcr.update_step()
         gcr.step.copy(window.inbox.direction)
         self._model.multiply_once(window.inbox.direction, window.inbox.image)
         window.append(Pair(window.inbox.direction, window.inbox.image, 0))

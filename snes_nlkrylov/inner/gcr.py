@@ -18,6 +18,7 @@ from ..problem.model import Model
 from ..records import Ending, Stop
 from ..vectors.gram_schmidt import split
 from ..vectors.space import Block, Space
+from ..window import DEPENDENT
 
 #: After a step that leaves more than this, the residual is no new direction, and the last v is.
 STAGNATES = 0.97
@@ -29,7 +30,8 @@ class Gcr:
     def __init__(self, space: Space, Z: Block, V: Block, U: Block) -> None:
         """U holds the u of the window's directions, and is empty where none are to be kept."""
         self._space, self._Z, self._V, self._U = space, Z, V, U
-        self.step, self.residual = space.vector(), space.vector()
+        self.step, self._residual = space.vector(), space.block(1)
+        self.residual = self._residual.vecs[0]
         self._R = np.zeros((len(Z), len(Z)), PETSc.ScalarType)
         #: Vᴴ times the first residual, and how much of each z the step holds.
         self._y, self._taken = np.zeros((2, len(Z)), PETSc.ScalarType)
@@ -37,6 +39,8 @@ class Gcr:
         self._sources: list[int | None] = [None] * len(Z)
         self._kept = self._size = 0
         self._is_long = self._images_hold = False
+        #: Whether the system is M⁻¹J·step = M⁻¹g, whose images cannot be kept.
+        self.is_left = False
         #: ‖r‖; an estimate of ‖M⁻¹r‖; and the last ‖r‖ before a step.
         self.norm = self.preconditioned_norm = self._last_norm = 0.0
 
@@ -55,25 +59,31 @@ class Gcr:
     def note_new_operator(self) -> None:
         self._images_hold = False
 
-    def begin(self, model: Model, g: PETSc.Vec, z: PETSc.Vec) -> None:
+    def begin(self, model: Model, g: PETSc.Vec, z: PETSc.Vec, may_turn_left: bool) -> None:
         """Start on J·step = g, with z = M⁻¹g. That takes the first step."""
         self.truncate()
         if self._kept and not self._images_hold:
             self._refresh(model)
-        self._images_hold = True
-        g.copy(self.residual)
+        self._images_hold, self.is_left = True, False
+        self._start(model, g, z)
+        # A multigrid cycle often cuts the error and raises the residual. Then a loose solve is
+        # over far sooner by the preconditioned residual.
+        if may_turn_left and not self._is_long and self.norm > 0.5 * self._last_norm:
+            self._size, self.is_left = 0, True
+            self._start(model, z, z)
+
+    def _start(self, model: Model, b: PETSc.Vec, z: PETSc.Vec) -> None:
+        b.copy(self.residual)
         self.step.zeroEntries()
         self._project()
-        self.preconditioned_norm = 0.0
         z.copy(self._Z.vecs[self._size])
-        self._sources[self._size] = 0
+        self.preconditioned_norm, self._sources[self._size] = 0.0, 0
         self._extend(model)
 
     def _project(self) -> None:
         size, V = self._kept, self._V[: self._kept]
-        self._taken[:] = 0
+        self._taken[:], self._last_norm = 0, math.inf
         if size:
-            self._R[:size, :size] = np.eye(size)
             (self._y[:size],) = self._space.dots((self.residual, V))
             self._space.add(self.residual, (V, -self._y[:size]))
         (self.norm,) = self._space.norms(self.residual)
@@ -89,13 +99,16 @@ class Gcr:
         size = self._size
         stagnates = size > 0 and self.norm > STAGNATES * self._last_norm
         self._sources[size] = None if stagnates else size
-        model.precondition(self._V.vecs[size - 1] if stagnates else self.residual, self._Z.vecs[size])
+        source, z = self._V.vecs[size - 1] if stagnates else self.residual, self._Z.vecs[size]
+        source.copy(z) if self.is_left else model.precondition(source, z)
         return self._extend(model)
 
     def _extend(self, model: Model) -> bool:
         space, size, r = self._space, self._size, self.residual
         z, v = self._Z.vecs[size], self._V.vecs[size]
-        model.multiply_once(z, v)
+        model.multiply_once(z, space.scratch if self.is_left else v)
+        if self.is_left:
+            model.precondition(space.scratch, v)
         whole = 0.0
         if size:
             V = self._V[:size]
@@ -106,7 +119,7 @@ class Gcr:
         length = math.sqrt(abs(square))
         if not math.isfinite(length + abs(z_square)):
             raise Stop(Ending.PRODUCT_NOT_FINITE)
-        if length * length <= (100 * EPSILON) ** 2 * whole:
+        if length * length <= DEPENDENT**2 * whole:
             self.preconditioned_norm = max(self.preconditioned_norm, math.sqrt(abs(z_square)))
             return False
         v.scale(1 / length)
@@ -117,11 +130,13 @@ class Gcr:
         if self._sources[size] is not None:
             self.preconditioned_norm = math.sqrt(abs(z_square))
         # Rows that drown the others would feign a great gain.
-        self.preconditioned_norm *= gain if model.rows_are_balanced else max(gain, 0.1)
+        self.preconditioned_norm *= min(max(gain, EPSILON) * model.blindness, max(gain, 0.1))
         return True
 
     def update_step(self) -> None:
         size = self._size
+        if not size:
+            return
         if size == 1:
             wanted = self._y[:1] / self._R[0, 0]
         else:
@@ -133,14 +148,14 @@ class Gcr:
         """Keep the combinations that the preconditioned operator shrinks most."""
         kept, size = self._kept, self._size
         self._is_long |= size > LONG_SOLVE
-        if size > kept and self._is_long and len(self._U):
+        if size > kept and self._is_long and len(self._U) and not self.is_left:
             with _EVENT:
                 self._keep_slow_modes(kept, size)
         self._size = self._kept
 
     def _keep_slow_modes(self, kept: int, size: int) -> None:
         space, V, Z = self._space, self._V[:size], self._Z[:size]
-        basis = self._U[:kept], V, Block([self.residual])
+        basis = self._U[:kept], V, self._residual
         inverse = np.linalg.inv(np.triu(self._R[:size, :size]))
         # V = JM⁻¹·U with U = basis·preimages, so the slow modes are those of the longest U.
         preimages = self._coordinates(kept, size) @ inverse
@@ -150,6 +165,7 @@ class Gcr:
         space.recombine(self._U[: self._kept], preimages @ slowest, *basis)
         space.recombine(Z[: self._kept], inverse @ slowest, Z)
         space.recombine(V[: self._kept], slowest, V)
+        self._R[: self._kept, : self._kept] = np.eye(self._kept)
 
     def _coordinates(self, kept: int, size: int) -> Array:
         """Each u in terms of the window's U, of V and of the last residual."""
@@ -163,17 +179,16 @@ class Gcr:
         return coordinates
 
     def _refresh(self, model: Model) -> None:
-        space, kept = self._space, self._kept
-        blocks = self._Z[:kept], self._V[:kept], self._U[:kept]
+        """New images, made orthonormal by Cholesky's QR: they were so under the last matrix."""
+        kept, V = self._kept, self._V[: self._kept]
         with _EVENT:
-            for z, v in zip(blocks[0].vecs, blocks[1].vecs):
+            for z, v in zip(self._Z.vecs, V.vecs):
                 model.restrict(z)
                 model.multiply_once(z, v)
-            gram = space.gram(blocks[1])
-            if not np.isfinite(gram).all():
-                raise Stop(Ending.PRODUCT_NOT_FINITE)
-            squares, axes = np.linalg.eigh(gram)
-            sound = squares > EPSILON**0.5 * squares[-1]
-            self._kept = self._size = int(sound.sum())
-            for block in blocks:
-                space.recombine(block[: self._kept], axes[:, sound] / squares[sound] ** 0.5, block)
+            gram = self._space.gram(V)
+            squares = np.linalg.eigvalsh(gram) if np.isfinite(gram).all() else np.zeros(1)
+            if not squares[0] > EPSILON**0.4 * squares[-1]:
+                self._kept = self._size = 0
+                return
+            self._R[:kept, :kept] = R = np.linalg.cholesky(gram).conj().T
+            self._space.recombine(V, np.linalg.inv(R), V)

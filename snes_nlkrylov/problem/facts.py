@@ -42,6 +42,8 @@ class Facts(NamedTuple):
     has_null_space: bool
     #: Whether the KSP is a Krylov method.
     iterates: bool
+    #: Whether it preconditions from the left, which needs a PC that is a fixed operator.
+    is_left: bool
     lags: bool
 
     has_right_npc: bool
@@ -89,6 +91,7 @@ def read_facts(
         factors_in_place(pc),
         bool(operator.getNullSpace() or operator.getTransposeNullSpace()),
         petsc_ksp.iterates(ksp),
+        pc_type != "ksp" and not petsc_ksp.is_right_preconditioned(ksp),
         application_sets_lag(snes),
         snes.hasNPC() and not has_left_npc,
         has_left_npc,

@@ -7,10 +7,12 @@ directions are in units of the unknowns' sizes.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 from petsc4py import PETSc
 
+from ..constants import BALANCED
 from ..records import PLAIN_FRAME, Point
 from .jacobian import Jacobian
 from .parts import Parts
@@ -33,8 +35,9 @@ class Model:
         operator, weights, scale = self.jacobian.operator, self._weights, self._scale
         self._pc.null_space = operator.getNullSpace()
         self._range = (operator.getTransposeNullSpace() or None) if self._spare else None
-        # Weights would bend the range of a singular J away from the one that is known.
-        weighs = equilibrates and weights and weights.are_needed and not self._range
+        # Weights would change what is outside the range of J. With no PC they would be one.
+        is_free = equilibrates and self.has_pc and not (self._range or self._pc.null_space)
+        weighs = is_free and weights and weights.are_needed
         self._rows = scale.rows if scale else weights.sizes if weights and weighs else None
         self.frame = (
             weights.version if weights and weighs else -bool(self._range),
@@ -47,10 +50,11 @@ class Model:
         return self._rows is None
 
     @property
-    def rows_are_balanced(self) -> bool:
-        """Whether it is known that no rows of g drown the others."""
-        weights = self._weights
-        return self._rows is not None or bool(weights and weights.are_known > weights.are_needed)
+    def blindness(self) -> float:
+        """How far large rows of g may make a gain look better than it is."""
+        if self._rows is not None:
+            return 1.0
+        return max(self._weights.spread / BALANCED, 1.0) if self._weights else math.inf
 
     @property
     def right_preconditioner(self) -> Operator | None:

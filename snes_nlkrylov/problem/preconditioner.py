@@ -5,7 +5,7 @@ from __future__ import annotations
 from petsc4py import PETSc
 
 from .._petsc.matrices import nonzero_state
-from .._petsc.solvers import clear_failure, has_operators, pc_failed_here, reuses, set_up_pc
+from .._petsc.solvers import clear_failure, hand_back, has_operators, pc_failed_here, reuses, set_up_pc
 from ..records import Ending, Stop
 from ..vectors.space import Space
 from .stopwatch import Timed
@@ -104,12 +104,13 @@ class Preconditioner:
     def _freeze(self, matrix: PETSc.Mat) -> None:
         if self._copy and self.fits(matrix):
             matrix.copy(self._copy, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            if self.pc.getOperators()[1] != self._copy and self._built_at is None:
+                hand_back(self.pc, self._copy)
         else:
             self._copy = matrix.duplicate(copy=True)
         self._copy.setNearNullSpace(matrix.getNearNullSpace())
         self._copy.setNullSpace(matrix.getNullSpace())
-        if not self._shows_copy or self.pc.getOperators()[1] != self._copy:
-            self._set_operators(self._copy, self._copy)
+        self._set_operators(self._copy, self._copy)
         self._matrices, self._shows_copy, self._built_at = (matrix, matrix), True, None
 
     def apply(self, r: PETSc.Vec, z: PETSc.Vec) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._petsc.matrices import has_row_sizes, row_sizes
-from ..constants import BALANCED
+from ..constants import UNBALANCED
 from ..vectors.space import Space
 
 
@@ -16,8 +16,8 @@ class RowWeights:
     def __init__(self, space: Space) -> None:
         self._space, self.sizes = space, space.vector()
         self._supported: dict[str, bool] = {}
-        #: Whether the matrix tells its sizes, and whether they are too far apart to ignore.
-        self.are_known = self.are_needed = False
+        #: The largest size over the smallest; infinite if the matrix does not tell.
+        self.spread, self.are_needed = math.inf, False
         #: Rises whenever they change.
         self.version = 0
 
@@ -25,15 +25,15 @@ class RowWeights:
         kind = matrix.getType()
         if kind not in self._supported:
             self._supported[kind] = has_row_sizes(matrix, self.sizes)
-        self.are_known, self.are_needed = self._supported[kind], False
-        if not self.are_known:
+        self.spread, self.are_needed = math.inf, False
+        if not self._supported[kind]:
             return
         row_sizes(matrix, self.sizes)
-        with self.sizes as array:
-            sizes = array.real
-            local = (sizes.max(), -sizes.min()) if sizes.size else (-math.inf, -math.inf)
-            largest, negated_smallest = self._space.maxima(*local)
-            self.are_needed = -BALANCED * negated_smallest < largest < math.inf
-            if self.are_needed and not negated_smallest:
-                np.copyto(sizes, largest, where=sizes == 0)
+        sizes = self.sizes.array_r.real
+        local = sizes.max(initial=0.0), -sizes.min(initial=math.inf, where=sizes > 0)
+        largest, negated_smallest = self._space.maxima(*local)
+        self.spread = largest / -negated_smallest if 0 < largest < math.inf else math.inf
+        self.are_needed = UNBALANCED < self.spread < math.inf
+        if self.are_needed:
+            self.sizes.setArray(np.where(sizes > 0, sizes, largest).astype(PETSc.ScalarType))
         self.version += 1

@@ -132,10 +132,12 @@ class Accelerated:
             return self._last_aim(here, estimate.error)
         margin = min(PAST_MODEL, 3 * prices.application / prices.residual)
         enough = reach / estimate.error if self._tools.ends_fresh else self._needed(here)
-        forcing = ROUGH if set_moves else min(max(margin * theta, enough / SAFETY, 1e-10), LOOSEST)
+        loosest = LOOSEST if is_fresh else ROUGH
+        forcing = ROUGH if set_moves else min(max(margin * theta, enough / SAFETY, 1e-10), loosest)
         aim = Aim(forcing if forcing > 0 else LOOSEST)
         # Its test sees every such step, and a matrix that the next residual refills allows no more.
         is_strict = self._problem.facts.has_own_test or self._tools.residual_refills
+        is_strict |= 1 < theta < math.inf and not set_moves
         return self._as_newton(aim) if is_fresh and is_strict else aim
 
     # Steps
@@ -242,9 +244,13 @@ class Accelerated:
             return trial._replace(ratio=math.nan)
         # M⁻¹f is wanted for the next step, unless there is none or it will have a new PC.
         is_unwanted = point.norm <= self._stopping.target or prices.set_up < prices.application
-        if is_unwanted and trial.ratio < CONTRACTS_WELL and self._problem.model.rows_are_balanced:
+        blindness = self._problem.model.blindness
+        if is_unwanted and trial.ratio * blindness < CONTRACTS_WELL:
             return trial
-        return trial._replace(ratio=self._linear.contraction(here, point))
+        ratio = self._linear.contraction(here, point)
+        # Under a block PC, M⁻¹f may be all pressure. Balanced rows give a second fair norm.
+        is_fairer = ratio > CONTRACTS >= trial.ratio and blindness < math.inf
+        return trial if is_fairer else trial._replace(ratio=ratio)
 
     def _move(self, here: Point, step: Step, trial: Trial) -> tuple[Point, bool]:
         """Returns the new point, and whether its active set is another."""

@@ -5,7 +5,7 @@ Small problems spend their time in these few calls, so each is kept short.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from mpi4py import MPI
@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from .._petsc.calls import COMPLEX, Array
 from .._petsc.vectors import copy_layout, is_ghosted, log_reduction
 from . import blas
-from .space import Block, Space, Term
+from .space import CHUNK, Block, Space, Term
 
 #: NumPy's product cannot accumulate, and its extra pass only pays on blocks of this length.
 WORTH_A_PASS = 4
@@ -132,6 +132,17 @@ class ContiguousSpace(Space):
                 factors += coefficients.tolist()
         if vecs:
             out.maxpy(factors, vecs)
+
+    def _chunks(self, blocks: Sequence[Block]) -> Iterator[tuple[slice, Array]]:
+        if any(block.rows is None for block in blocks):
+            yield from super()._chunks(blocks)
+            return
+        for first in range(0, self._local_size, CHUNK):
+            chunk = slice(first, first + CHUNK)
+            yield chunk, np.concatenate([block.rows[:, chunk] for block in blocks])
+
+    def _write(self, out: Block, chunk: slice, rows: Array) -> None:
+        out.rows[:, chunk] = rows
 
     def _multiply(self, block: Block, coefficients: Array, out: Array) -> None:
         self._dot(coefficients.astype(_Scalar, copy=False), block.rows, out)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -166,19 +165,20 @@ class Space:
     def recombine(self, out: Block, matrix: Array, *blocks: Block) -> None:
         """out = B·matrix for the blocks side by side. `out` may be part of them."""
         matrix = np.ascontiguousarray(matrix.T, PETSc.ScalarType)
-        with ExitStack() as stack:
-            targets = [stack.enter_context(vec) for vec in out.vecs]
-            writable = {id(vec): array for vec, array in zip(out.vecs, targets)}
-            for chunk, rows in self._chunks(blocks, writable):
-                for target, row in zip(targets, self._dot(matrix, rows)):
-                    target[chunk] = row
+        for chunk, rows in self._chunks(blocks):
+            self._write(out, chunk, self._dot(matrix, rows))
+        for vec in out.vecs:
+            vec.stateIncrease()
 
-    def _chunks(
-        self, blocks: Sequence[Block], open_arrays: dict[int, Array] | None = None
-    ) -> Iterator[tuple[slice, Array]]:
-        """The blocks' local entries as the rows of an array, a cache's worth at a time."""
-        known = open_arrays or {}
-        arrays = [known[id(v)] if id(v) in known else v.array_r for b in blocks for v in b.vecs]
-        for first in range(0, self._local_size, CHUNK):
-            chunk = slice(first, first + CHUNK)
-            yield chunk, np.array([array[chunk] for array in arrays])
+    def _chunks(self, blocks: Sequence[Block]) -> Iterator[tuple[slice, Array]]:
+        """The blocks' local entries as the rows of an array, some columns at a time."""
+        # Opening a nest copies all of it, so there are few chunks here.
+        length = max(CHUNK, self._local_size // 8 + 1)
+        for first in range(0, self._local_size, length):
+            chunk = slice(first, first + length)
+            yield chunk, np.array([v.array_r[chunk].copy() for b in blocks for v in b.vecs])
+
+    def _write(self, out: Block, chunk: slice, rows: Array) -> None:
+        for vec, row in zip(out.vecs, rows):
+            with vec as array:
+                array[chunk] = row

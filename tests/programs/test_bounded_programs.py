@@ -44,8 +44,6 @@ CEILING = """PetscCallA(VecDuplicate(u, lower, ierr))
 
 def test_fortran_program(build, tmp_path):
     """The ceiling of 0.1 lies below the free maximum of 0.14."""
-    if PETSc.Sys.getVersion() >= (3, 23):
-        pytest.skip("the example uses the Fortran interface of PETSc before 3.23")
     source = (ROOT / "examples/bratu_1d.F90").read_text().replace("n = 199", "n = 39")
     source = source.replace("Vec :: u, f\n  SNESConv", "Vec :: u, f, lower, upper\n  SNESConv")
     path = tmp_path / "bounded.F90"
