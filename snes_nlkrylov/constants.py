@@ -37,7 +37,9 @@ LONGEST_PAUSE = 16
 
 #: The loosest forcing term with a PC. Looser steps cost more residuals than they save inner steps.
 LOOSEST = 0.03
-#: The same while the active set moves, or matrix-free, where a step costs only one residual.
+#: The loosest for a last step, however near the root it starts.
+ACCURATE = 3e-3
+#: The loosest on an old matrix, while the active set moves, or matrix-free, where a step costs only one residual.
 ROUGH = 0.1
 #: An inner solve aims at this part of the model's error, and less where residuals are expensive.
 PAST_MODEL = 0.3

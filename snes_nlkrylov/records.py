@@ -57,7 +57,7 @@ class Point:
     #: The residual as the model sees it; its norm; and the frame, or map f ↦ g, that made it.
     g: Vec
     merit: float
-    frame: Frame = PLAIN_FRAME
+    frame: Frame | None = PLAIN_FRAME
 
 
 class Task(NamedTuple):

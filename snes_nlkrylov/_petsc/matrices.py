@@ -15,6 +15,7 @@ from .layout import layout
 SHELLS = "shell", "python"
 #: Matrix types with no entries.
 MATRIX_FREE = "mffd", *SHELLS
+_MATOP_MULT = 3
 
 _callback = getter("SNESGetJacobian", c_void_p, 3, 5)
 _jacobian_lag = getter("SNESGetLagJacobian", Int)
@@ -58,19 +59,18 @@ def set_differencing_error(mat: PETSc.Mat, error: float) -> None:
     call("MatMFFDSetFunctionError", mat, Real(error))
 
 
-def is_matrix_free_by_option(snes: PETSc.SNES) -> bool:
-    """Whether its MatMFFD, if any, is the SNES's making and not the application's."""
-    flags = c_int(), c_int()
-    call("SNESGetUseMatrixFree", snes, *map(byref, flags))
-    return any(flags)
-
-
 def application_sets_lag(snes: PETSc.SNES) -> bool:
     return _jacobian_lag(snes.handle) != 1 or _pc_lag(snes.handle) != 1
 
 
 def nonzero_state(mat: PETSc.Mat) -> int:
     return _nonzero_state(mat.handle)
+
+
+def can_multiply(mat: PETSc.Mat) -> bool:
+    if mat.getType() == "python":
+        return hasattr(mat.getPythonContext(), "mult")
+    return bool(get("MatHasOperation", c_int, mat, _MATOP_MULT))
 
 
 def has_row_sizes(mat: PETSc.Mat, scratch: PETSc.Vec) -> bool:

@@ -11,7 +11,7 @@ from .._petsc import ksp as petsc_ksp
 from .._petsc import snes as petsc_snes
 from .._petsc.bounds import has_bounds
 from .._petsc.linesearch import PetscLineSearch
-from .._petsc.matrices import MATRIX_FREE, SHELLS, application_sets_lag
+from .._petsc.matrices import MATRIX_FREE, SHELLS, application_sets_lag, can_multiply
 from .._petsc.solvers import factors_in_place, redundant_type
 from ..records import PcKind
 
@@ -36,6 +36,8 @@ class Facts(NamedTuple):
     #: Whether a product or the PC may run code of the application's, and whether the PC is such.
     has_shells: bool
     has_shell_pc: bool
+    #: Whether the operator is made for products alone.
+    has_own_product: bool
     #: Whether the PC is made from the operator itself, and whether that destroys it.
     has_one_matrix: bool
     factors_in_place: bool
@@ -87,6 +89,7 @@ def read_facts(
         operator_type == "mffd",
         operator_type in (*SHELLS, "composite") or pc_type in _MAY_HOLD_SHELLS,
         pc_type in (*SHELLS, "lmvm", "mat"),
+        operator_type in MATRIX_FREE and can_multiply(operator),
         operator == matrix,
         factors_in_place(pc),
         bool(operator.getNullSpace() or operator.getTransposeNullSpace()),

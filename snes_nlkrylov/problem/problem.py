@@ -78,6 +78,20 @@ class Problem:
         self.residual.evaluate()
         return self.move(self._if_finite(self.take()))
 
+    def refresh(self, point: Point) -> bool:
+        """Call the residual at a point again. True if the application has changed it since."""
+        residual = self.residual
+        point.x.copy(residual.x)
+        residual.evaluate()
+        residual.last_called = point
+        (norm,) = self.space.norms(self.reduced(point.x, residual.f))
+        if not math.isfinite(norm):
+            return False
+        residual.shown, has_changed = point, not residual.f.equal(point.f)
+        residual.f.copy(point.f)
+        point.norm, point.frame = norm, None
+        return has_changed
+
     def move(self, point: Point) -> Point:
         self.points.here = point
         return point
@@ -171,9 +185,10 @@ class Problem:
     def leave(self) -> None:
         """Show the last accepted point. Nothing here is collective: one rank may have raised."""
         here, residual = self.points.here, self.residual
-        if here and residual.shown is not here:
+        if residual.shown is None:
             unlock(residual.x)
             unlock(residual.f)
+        if here:
             residual.show(here)
         if here and math.isfinite(here.norm):
             self.snes.setFunctionNorm(here.norm)

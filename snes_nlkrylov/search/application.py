@@ -10,6 +10,7 @@ from .._petsc.bounds import guarded_residual
 from .._petsc.linesearch import PetscLineSearch
 from .._petsc.matrices import lent_operator
 from .._petsc.snes import Reason, set_reason
+from .._petsc.solvers import lent_pc
 from ..problem.problem import Problem
 from ..records import Ending, Point, Step, Stop, Trial, Verdict
 from .trial import measure
@@ -63,6 +64,7 @@ def _apply(problem: Problem, here: Point, step: PETSc.Vec) -> float | None:
         stack.callback(snes.setErrorIfNotConverged, strict)
         if problem.jacobian.is_ours:
             stack.enter_context(lent_operator(snes, problem.jacobian.operator))
+            stack.enter_context(lent_pc(problem.ksp, problem.preconditioner.pc))
         if parts.bounds and parts.differences:
             # The slope that a search expects must leave out the rows that a bound holds.
             problem.model.restrict(residual.f)

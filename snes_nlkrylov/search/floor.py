@@ -15,21 +15,23 @@ from .trial import try_length
 
 #: How much longer than a failed step the probe of the linear model is.
 STRETCH = 100.0
+#: A residual that has fallen so far may have stalled at the part of it that no x can change.
+FALLEN = 1e-2
 
 
-def small_step_is_real(
-    problem: Problem, before: Point, point: Point, step: PETSc.Vec, stol: float
-) -> bool:
-    """Whether a Newton step below stol·‖x‖ ends at a root. A large unknown may hide a small one.
+def small_step_is_real(problem: Problem, before: float, step: PETSc.Vec, stol: float) -> bool:
+    """Whether a Newton step below stol·‖x‖, from where ‖f‖ was `before`, has reached a root.
 
-    It does if it is small for each unknown, or if f has stalled at what stol allows. It spoils
-    `before`, unless that is the present point.
+    A large unknown may hide a small one, and a singular PC gives small steps anywhere. So the step
+    must be small for each unknown and f must have fallen, or f has stalled at what stol allows.
     """
-    is_large = np.abs(step.array_r) > math.sqrt(stol) * np.abs(point.x.array_r)
-    if not problem.space.anywhere(bool(is_large.any())):
+    here, start = problem.points.here, problem.points.start
+    assert here and start
+    is_large = np.abs(step.array_r) > math.sqrt(stol) * np.abs(here.x.array_r)
+    contracts = here.norm <= CONTRACTS * before
+    if not problem.space.anywhere(bool(is_large.any())) and (contracts or here.norm < FALLEN * start.norm):
         return True
-    problem.move(point)
-    return point.norm > CONTRACTS * before.norm and residual_is_noise(problem, point, stol)
+    return not contracts and residual_is_noise(problem, here, stol)
 
 
 def step_is_noise(problem: Problem, here: Point, step: Step, stol: float) -> bool:
@@ -50,6 +52,7 @@ def residual_is_noise(problem: Problem, here: Point, precision: float = EPSILON)
     """Whether changes of that relative size in x account for most of f, component by component."""
     residual, scale, spare = problem.residual, problem.parts.scale, problem.space.scratch
     generator = np.random.default_rng(here.x.getOwnershipRange()[0])
+    problem.refresh(here)  # a callback may have changed the equations, which is no noise
     x, f = here.x.array_r.copy(), problem.reduced(here.x, here.f).array_r.copy()
     # An unknown near zero is known only to the last bits of its typical size.
     reach = precision * np.abs(x) + (EPSILON * scale.sizes.array_r.real if scale else 0)

@@ -67,7 +67,7 @@ class Monitor:
 
     def measure(self, here: Point, step: Step, window_size: int) -> None:
         """Look at a proposed step, while the Jacobian is still the one that it was made with."""
-        self._size, self._figures = window_size, (step.eta, 0.0, step.eta)
+        self._size = window_size
         self.note(self._window.last_change)
         self._window.last_change = ""
         if not step.norm:
@@ -88,6 +88,7 @@ class Monitor:
         self.note("linear update" if linear else "")
         notes, self._notes = tuple(self._notes), []
         record = Record(iteration, inner_steps, self._size, length, *self._figures, notes)
+        self._figures, self._size = (0.0, 0.0, 0.0), 0
         (self._sink or self._print)(record)
 
 

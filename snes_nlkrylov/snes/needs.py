@@ -76,7 +76,9 @@ def why_newton(facts: Facts, method: Method, max_it: int, limits_steps: bool) ->
         "the line search lowers an objective": facts.has_objective,
     }
     if not facts.is_matrix_free:
-        has_own_solver = facts.has_shell_pc or not facts.has_one_matrix
+        # With a search that takes no product, nobody may ever have multiplied by the Mat.
+        has_own_solver = not facts.iterates and (facts.has_shell_pc or not facts.has_one_matrix)
+        is_placeholder = has_own_solver and facts.search_is_chosen and not facts.has_own_product
         causes |= {
             "the application sets a lag": facts.lags,
             "an update hook or a nonlinear preconditioner precedes each step": facts.has_hooks,
@@ -84,8 +86,7 @@ def why_newton(facts: Facts, method: Method, max_it: int, limits_steps: bool) ->
             or limits_steps,
             "the number of steps is fixed": max_it == 1 or (method.nested and not facts.tests),
             "the PC factors in place": facts.factors_in_place,
-            "under preonly, the PC need not be made from the operator": has_own_solver
-            and not facts.iterates,
+            "the PC is the whole solver, and the Mat may be a placeholder": is_placeholder,
         }
     return next((cause for cause, holds in causes.items() if holds), "")
 

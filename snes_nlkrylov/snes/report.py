@@ -36,10 +36,10 @@ class SnesReport:
         self._snes, self._shows_bounds = problem.snes, shows_bounds
         self._max_it, self._update = self._snes.getTolerances()[3], self._snes.getSolutionUpdate()
         self._max_funcs = self._snes.getMaxFunctionEvaluations()
-        self._counted, self._calls_at_anchor = total_iterations(problem.ksp), 0
+        self._counted = total_iterations(problem.ksp)
         self._call_test = problem.timed(self._snes.callConvergenceTest)
         self._call_monitors = problem.timed(self._snes.monitor)
-        self.iteration, self._reported = -1, problem.points.here
+        self.iteration = -1
 
     def __call__(self, iterate: Iterate) -> bool:
         """Hand an iterate to the SNES. True on success; raises if the solve cannot go on."""
@@ -63,7 +63,6 @@ class SnesReport:
         self._call_monitors(self.iteration, norm)
         if self._shows_bounds:
             print_active_set(self._problem, self.iteration, point)
-        self._reported = point
         return self._conclude(reason, point)
 
     def _conclude(self, tested: int, point: Point) -> bool:
@@ -120,11 +119,11 @@ class SnesReport:
     def rewind(self, point: Point, iteration: int, renews_budget: bool = True) -> None:
         """Go back to an earlier iteration. What was spent since does not count against Newton."""
         snes, problem = self._snes, self._problem
-        forget_iterations(snes, self.iteration - iteration)
-        self.iteration, self._reported = iteration, point
-        problem.residual.show(problem.move(point))
+        discarded, self.iteration = self.iteration - iteration, iteration
+        forget_iterations(snes, discarded)
+        problem.refresh(problem.move(point))
+        problem.residual.show(point)
         point.x.copy(self._last_x)
-        point.frame = (-2, 0, 0)
         snes.setFunctionNorm(point.norm)
         problem.jacobian.stretch(1.0)
         if renews_budget:
@@ -132,6 +131,9 @@ class SnesReport:
         if renews_budget and self._max_funcs >= 0:
             spent = min(snes.getFunctionEvaluations(), self._max_funcs)
             snes.setMaxFunctionEvaluations(min(self._max_funcs + spent, 2**31 - 1))
+        if discarded:
+            self._call_monitors(iteration, point.norm)
+            self._conclude(0, point)
 
     def close(self) -> None:
         self._count_linear_iterations()

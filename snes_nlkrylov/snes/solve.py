@@ -212,6 +212,8 @@ class Solve:
             residual.shown = root
         memory.note_root(start, root)
         if root is not start:
+            if problem.bounds and work.linear and not self.used_newton:
+                problem.preconditioner.hand_over(*problem.solver_matrices())
             steps = problem.counts.inner_steps / work.window.capacity
             memory.window_pays = not work.linear and steps >= (0.25 if memory.window_pays else 7)
             if problem.facts.assembles and problem.facts.iterates and not self.used_newton:

@@ -10,6 +10,7 @@ import math
 from collections.abc import Iterator
 
 from ..constants import (
+    ACCURATE,
     CONTRACTS,
     CONTRACTS_WELL,
     GROWTH,
@@ -47,7 +48,7 @@ class Accelerated:
         self._tolerance = SLACK * self._stopping.target / self._stopping.first_norm
 
     def __call__(self, here: Point, travelled: float) -> Iterator[Iterate]:
-        tools, self._longest = self._tools, travelled
+        tools, self._longest, self._may_damp = self._tools, travelled, not travelled
         watchdog = Watchdog(PATIENCE_ON_PATH if tools.is_on_path else PATIENCE_COLD)
         self._small = self._stopping.stol * self._problem.space.norms(here.x)[0]
         self._keeper.begin(here)
@@ -66,10 +67,11 @@ class Accelerated:
 
             self._keeper.assemble(here)
             aim = self._aim(here, set_moves, is_fresh=True)
-            step = self._keeper.solve(here, aim if contracts else self._as_newton(aim))
+            searches = self._expects_search()
+            step = self._keeper.solve(here, self._as_newton(aim) if searches or not contracts else aim)
             if tools.is_on_path and 0 < GROWTH * self._longest < step.norm and not set_moves:
                 return
-            step, found = self._newton_step(here, step)
+            step, found = (step, self._search(here, step)) if searches else self._newton_step(here, step)
             if not found:
                 return
             is_accurate, contracts = self._is_accurate(step, found, here), found.ratio <= CONTRACTS
@@ -112,7 +114,7 @@ class Accelerated:
         if self._problem.facts.has_own_test or not 0 < length < math.inf:
             return rtol
         overall = min(self._tolerance, rtol) * max(self._longest / length, 1)
-        return max(rtol, min(overall, LOOSEST))
+        return max(rtol, min(overall, ACCURATE))
 
     def _last_aim(self, here: Point, length: float) -> Aim:
         norm = max(self._stopping.target / 2, 1e-12 * here.norm)
@@ -187,6 +189,20 @@ class Accelerated:
         with EVENT:
             return step, self._damp(here, step, trial)
 
+    def _expects_search(self) -> bool:
+        """Whether the application has a line search, and the whole step may well not do."""
+        facts = self._problem.facts
+        is_chosen = facts.search_is_chosen and not facts.takes_full_steps
+        return is_chosen and self._may_damp and not self._estimate.contraction() <= CONTRACTS_WELL
+
+    def _search(self, here: Point, step: Step) -> Trial | None:
+        self._problem.jacobian.move(here, refill=False)
+        found = application.search(self._problem, here, step)
+        if not found:
+            return None
+        defect = found.point.norm if found.length == 1 else math.nan
+        return self._judge(here, step, found._replace(model_error=defect))
+
     def _search_agrees(self, here: Point, trial: Trial) -> bool:
         """A line search that the application chose is there to lower ‖f‖."""
         facts = self._problem.facts
@@ -194,15 +210,19 @@ class Accelerated:
 
     def _damp(self, here: Point, step: Step, whole: Trial) -> Trial | None:
         """Only Newton's own steps are damped, or followed uphill."""
-        problem, facts = self._problem, self._problem.facts
+        facts = self._problem.facts
         is_noise = step.norm < self._small or whole.point.norm <= self._stopping.target
         if facts.takes_full_steps or is_noise:
             return whole if math.isfinite(whole.ratio) else None
+        if not self._may_damp:
+            return None
         if facts.search_is_chosen:
-            problem.jacobian.move(here, refill=False)
-            found = application.search(problem, here, step)
-            return found and self._judge(here, step, found._replace(model_error=math.nan))
-        if whole.ratio < 1 or whole.point.norm < CONTRACTS * here.norm:
+            return self._search(here, step)
+        if whole.ratio < 1:
+            # A step that comes back reversed has gone too far, as steps on a Picard matrix do.
+            overlap = (1 + whole.ratio**2 - self._linear.deviation(0.0) ** 2) / 2
+            return self._try(here, step, 1 / (1 - overlap)) if overlap < -0.5 else whole
+        if whole.point.norm < CONTRACTS * here.norm:
             return whole
 
         def attempt(length: float) -> Trial:
@@ -288,14 +308,14 @@ class Accelerated:
         before: Point | None = None,
         is_accurate: bool = True,
     ) -> Iterator[Iterate]:
-        problem, stopping, norm = self._problem, self._stopping, trial.length * step.norm
+        problem, stopping, norm = self._problem, self._stopping, step.norm
         x_norm = problem.space.norms(problem.model.without_units(here.x))[0]
         self._small = stopping.stol * x_norm
         if not before and (here.norm > stopping.target or problem.facts.has_own_test):
             return
         is_doubtful = norm < self._small and here.norm > stopping.target
         if is_doubtful and before and not stopping.trusts_small_steps:
-            is_real = small_step_is_real(problem, before, here, step.vector, stopping.stol)
+            is_real = small_step_is_real(problem, before.norm, step.vector, stopping.stol)
             norm = norm if is_real else math.inf
         if problem.parts.scale:
             norm *= problem.space.norms(here.x)[0] / (x_norm or 1)

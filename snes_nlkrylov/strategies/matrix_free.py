@@ -44,9 +44,11 @@ class MatrixFree:
             yield Iterate(here, math.inf, may_converge=self._is_balanced(here))
         may_mix = tools.update == "nonlinear" and not (problem.bounds or problem.facts.has_hooks)
         while True:
-            before, here = here, problem.after_hooks(here)
-            if here is not before or self._rescale(here):
-                self._window.restart("the problem changed")
+            before, here = here.norm, template.after_hooks(tools, here)
+            if here.norm > 2 * before and problem.facts.has_update_hook:
+                watchdog = Watchdog(STAGNATION, 0.9)  # the hook has posed a new problem
+            if self._rescale(here):
+                self._window.restart("a new scale")
             step, trial = yield from self._step(here)
             if not trial:
                 return
@@ -54,9 +56,9 @@ class MatrixFree:
             if tools.method.minimises:
                 trial = template.gauss_newton(tools, self._search, trial, step)
             self._observe(step, trial)
-            before, here = here, problem.move(trial.point)
             if mixing:
-                self._pair_with(before, here)
+                self._pair_with(here, trial.point)
+            here = problem.move(trial.point)
             yield template.iterate(tools, gauge, step, trial, self._is_balanced(here))
             if problem.facts.has_own_test:
                 here = problem.after_edits(here)
@@ -89,11 +91,9 @@ class MatrixFree:
             if trial:
                 return step, trial
             self._window.restart("no descent")
-            if template.is_new_problem(tools, here):
-                here = problem.points.here or here
-            elif step.fresh and task is not usual:
+            if step.fresh and task is not usual:
                 return step, None
-            elif step.fresh:
+            if step.fresh:
                 task = lambda _: effort.utmost_task()  # noqa: E731
             effort.stretch = 1.0
 

@@ -12,7 +12,7 @@ from .._petsc.snes import count_linear_failure, count_step_failure, function_dom
 from .._petsc.solvers import ZERO_PIVOT, follow_solution, lent_pc
 from .._petsc.vectors import unlock
 from ..problem.problem import Problem
-from ..records import Ending, Iterate, PcKind, Point, Step, Stop
+from ..records import Ending, Iterate, PcKind, Point, Stop
 from ..search.application import apply_search
 from ..search.floor import small_step_is_real
 from .tools import Tools
@@ -24,28 +24,37 @@ def newton(tools: Tools, here: Point) -> Iterator[Iterate]:
     problem, stopping = tools.problem, tools.stopping
     snes, step = problem.snes, problem.snes.getSolutionUpdate()
     while True:
-        here = problem.after_hooks(problem.after_edits(here) if problem.facts.has_own_test else here)
-        problem.activate(here)
-        problem.preconditioner.release()
-        problem.jacobian.move(here)
-        solve_by_ksp(tools, here, step)
-        if tools.monitor:
-            _watch(tools, here, step)
-        found = apply_search(problem, here, step)
+        here = problem.after_edits(here) if problem.facts.has_own_test else here
+        here = problem.after_hooks(here)
+        found = _step(tools, here, step)
+        # An update hook may have changed the equations, and not the residual vector.
+        if not found and problem.facts.has_update_hook and problem.refresh(here):
+            found = _step(tools, here, step)
         point, length = found or (here, 0.0)
         if not math.isfinite(point.norm):
             raise Stop(problem.why_not_finite())
+        before, here = here.norm, problem.move(point)
         x_norm, step_norm = PetscLineSearch(snes).norms()
-        if step_norm < stopping.stol * x_norm:
-            stol = stopping.stol
-            if not (stopping.trusts_small_steps or small_step_is_real(problem, here, point, step, stol)):
-                step_norm = math.inf
-            elif not found:
-                raise Stop(Ending.ROUNDING_FLOOR)
+        is_small = step_norm < stopping.stol * x_norm
+        if is_small and not stopping.trusts_small_steps and here.norm > stopping.target:
+            is_small = small_step_is_real(problem, before, step, stopping.stol)
+            step_norm = step_norm if is_small else math.inf
+        if not found and is_small:
+            raise Stop(Ending.ROUNDING_FLOOR)
         if not found and count_step_failure(snes):
             raise Stop(Ending.NO_DESCENT)
-        here = problem.move(point)
         yield Iterate(here, step_norm, length, x_norm=x_norm)
+
+
+def _step(tools: Tools, here: Point, step: PETSc.Vec) -> tuple[Point, float] | None:
+    problem = tools.problem
+    problem.activate(here)
+    problem.preconditioner.release()
+    problem.jacobian.move(here)
+    solve_by_ksp(tools, here, step)
+    if tools.monitor:
+        tools.monitor.note("Newton's step")
+    return apply_search(problem, here, step)
 
 
 def solve_by_ksp(tools: Tools, here: Point, step: PETSc.Vec) -> None:
@@ -91,11 +100,3 @@ def _solve(problem: Problem, rhs: PETSc.Vec, step: PETSc.Vec) -> int:
         unlock(rhs)
         problem.ksp.setConvergedReason(_Reason.DIVERGED_PCSETUP_FAILED)
     return problem.ksp.getConvergedReason()
-
-
-def _watch(tools: Tools, here: Point, step: PETSc.Vec) -> None:
-    """The KSP's word is taken for what its step leaves: the Mat may not be the Jacobian."""
-    assert tools.monitor
-    left = tools.problem.ksp.getResidualNorm() / (here.norm or 1)
-    tools.monitor.measure(here, Step(step, None, 0, left, 0.0, True), 0)
-    tools.monitor.note("Newton's step")

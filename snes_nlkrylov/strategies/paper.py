@@ -27,15 +27,13 @@ def paper(tools: Tools, here: Point) -> Iterator[Iterate]:
 
     here = template.predict(tools, here)[0]
     while watchdog.allows(here.norm) or tools.stopping.max_it_is_chosen:
-        here, trial = problem.after_hooks(here), None
+        here, trial = template.after_hooks(tools, here), None
         while not trial:
             template.linearise(tools, here)  # J = J(x)
             step = yield from template.propose(tools, here, task, is_linear)  # p̂ = SR(r, J); d = PVᴴr
             trial = template.descend(tools, search, here, step)  # x₊ = x - αd, and r = f(x₊)
             agrees = template.agrees(step, trial, tools.theta)
-            if not trial and template.is_new_problem(tools, here):
-                here = problem.points.here or here
-            elif not trial and step.fresh:
+            if not trial and step.fresh:
                 raise Stop(Ending.NO_DESCENT if step.usable else Ending.STAGNATION)
             if not trial or (is_linear and not agrees):
                 window.restart("linear residual drifted" if trial else "no descent")

@@ -22,6 +22,8 @@ from .tools import Report, Tools
 
 #: PETSc's own limit, which is Newton's where the application has set none.
 NEWTONS_LIMIT = 50
+#: Those that quadratic convergence takes from a step that contracts well.
+NEWTONS_LAST_STEPS = 4
 #: Failures that another path might avoid.
 _AVOIDABLE = {
     *(Ending.NO_DESCENT, Ending.OUT_OF_ITERATIONS, Ending.BLEW_UP, Ending.KSP_FAILED),
@@ -98,6 +100,8 @@ class Safeguard:
                 raise Stop(Ending.OUT_OF_ITERATIONS)
             longest = max(longest, iterate.length * iterate.step_norm)
             is_near = iterate.length == 1 and ratio <= CONTRACTS_WELL and longest < math.inf
+            # Shortcuts may spare Newton its last steps, but not win it more than its limit allows.
+            is_near &= report.iteration + NEWTONS_LAST_STEPS <= tools.stopping.max_it
             if is_near and self._takes_shortcuts and tools.linear and retries.is_due():
                 if self._try_shortcuts(here, longest):
                     return

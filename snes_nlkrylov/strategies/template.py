@@ -130,17 +130,13 @@ def iterate(tools: Tools, gauge: Gauge, step: Step, trial: Trial, may_converge: 
     return Iterate(point, norm if is_trusted else math.inf, trial.length, may_converge)
 
 
-def is_new_problem(tools: Tools, here: Point) -> bool:
-    """After a failed step: whether an update hook has changed the equations without telling."""
+def after_hooks(tools: Tools, here: Point) -> Point:
+    """A hook may change the equations without telling, and the window is then of others."""
     problem = tools.problem
-    if not problem.facts.has_update_hook:
-        return False
-    problem.residual.show(here)
-    problem.residual.evaluate()
-    if problem.residual.f.equal(here.f):
-        return False
-    problem.move(problem.take())
-    return True
+    point = problem.after_hooks(here)
+    if point is not here or (problem.facts.has_update_hook and problem.refresh(here)):
+        tools.window.restart("the problem changed")
+    return point
 
 
 def predict(tools: Tools, here: Point) -> tuple[Point, Trial | None]:

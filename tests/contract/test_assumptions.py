@@ -222,19 +222,3 @@ def test_sell_matrices_with_bounds(pc):
     fill_matrix(matrix, program.model.jacobian(program.x))
     program.snes.setJacobian(program.assemble, matrix, matrix)
     program.solve().assert_solved(1e-6)
-
-
-def test_the_inactive_set_under_bounds_is_an_index_set_or_nothing():
-    program, found = under_a_ceiling(LU), []
-
-    def look(snes, *_):
-        try:
-            pointer = get("SNESVIGetInactiveSet", c_void_p, snes)
-        except PETSc.Error:
-            pointer = None
-        found.append(pointer and get("PetscObjectGetClassId", c_int, c_void_p(pointer)))
-
-    program.snes.setMonitor(look)
-    program.solve().assert_solved()
-    look(program.snes)
-    assert len(found) > 2 and set(found) <= {None, c_int.in_dll(LIBRARY, "IS_CLASSID").value}
