@@ -12,7 +12,7 @@ CONTRACTS = 0.7
 #: Then Kantorovich's condition holds with room to spare, and the root ahead is the same.
 CONTRACTS_WELL = 0.25
 #: The error may fall so much less than ‖f‖ has to, as their ratio drifts on any problem.
-SLACK = 10.0
+SLACK = 3.0
 #: The last step is planned to pass the tolerance by this factor: a miss costs an assembly.
 SAFETY = 3.0
 #: Rows whose sizes lie within the first factor are in one unit. Beyond the second, inner solves
@@ -70,5 +70,5 @@ OVERSHOOT = 1.8
 
 #: The first shift of the diagonal. Later ones aim at this model error.
 FIRST_SHIFT, SHIFT_AIM = 0.03, 0.4
-#: The most steps of one last resort.
-RESORT_STEPS = 60
+#: The steps within which a last resort must halve ‖f‖. It may go uphill for long.
+RESORT_PATIENCE = 60

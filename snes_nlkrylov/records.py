@@ -72,6 +72,15 @@ class Task(NamedTuple):
     keep_basis: bool = False
 
 
+class Aim(NamedTuple):
+    """What one linear solve of the accelerated strategy must reach."""
+
+    #: For ‖g‖ and ‖M⁻¹g‖ alike.
+    reduction: float
+    #: For what is left of ‖f‖.
+    norm: float = math.inf
+
+
 class Pair(NamedTuple):
     """A direction p̂ and its image v̂ = Jp̂."""
 
@@ -113,8 +122,10 @@ class Trial(NamedTuple):
     #: ‖g₊ - what the model expects‖/‖g‖.
     model_error: float
     #: ⟨g, g₊⟩/‖g‖².
-    overlap: float
-    x_norm: float
+    overlap: float = math.nan
+    x_norm: float = math.nan
+    #: Whether its active set is another.
+    meets_bound: bool = False
 
 
 class Iterate(NamedTuple):
@@ -130,6 +141,23 @@ class Iterate(NamedTuple):
     unchecked: Step | None = None
     #: For a step of PETSc's line search, which has left the update vector as it should be.
     x_norm: float | None = None
+
+
+@dataclass(slots=True)
+class Stopping:
+    """When the SNES will be content, as far as that can be known."""
+
+    #: ‖f‖ at the start, and the norm at which PETSc's default test is content.
+    first_norm: float
+    target: float
+    stol: float
+    #: Whether any step below stol ends the solve: under the application's stol or test, or a TS.
+    trusts_small_steps: bool
+    max_it: int
+    #: False if that is the limit that we put in the place of PETSc's.
+    max_it_is_chosen: bool
+    #: What the application's KSP aims at.
+    linear_rtol: float
 
 
 class Ending(Enum):
@@ -174,3 +202,5 @@ class Counts:
     restarts: int = 0
     set_ups: int = 0
     secant_steps: int = 0
+    used_newton: bool = False
+    used_resort: bool = False

@@ -74,6 +74,12 @@ def address(name: str) -> int | None:
     return ctypes.cast(getattr(home, name), c_void_p).value if hasattr(home, name) else None
 
 
+def free(memory: Any) -> None:
+    """PetscFree, which is a macro."""
+    release = ctypes.CFUNCTYPE(ctypes.c_int, c_void_p, ctypes.c_int, c_void_p, c_void_p)
+    release(variable(c_void_p, "PetscTrFree").value)(memory, 0, None, None)
+
+
 def pointer(array: Array) -> c_void_p:
     return c_void_p(array.ctypes.data)
 

@@ -99,7 +99,9 @@ class Layout:
         pc.setOperators(first, first)
         pc.setUp()
         #: The nonzero state of the matrix at the last set-up. Another matrix makes it -1.
-        self.pc_pattern = scratch.behind_reset("PCSetOperators", lambda: pc.setOperators(second, second))
+        self.pc_pattern = scratch.behind_reset(
+            "PCSetOperators", lambda: pc.setOperators(second, second)
+        )
         for mat in first, second:
             mat.destroy()
 

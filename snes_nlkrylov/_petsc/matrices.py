@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from ctypes import byref, c_int, c_int64, c_void_p
+from ctypes import c_int, c_int64, c_void_p
 
 from petsc4py import PETSc
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ctypes
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from ctypes import byref, c_char_p, c_int, c_void_p
 
 from petsc4py import PETSc
@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from .calls import (
     Int,
     call,
+    free,
     get,
     has,
     silent_errors,
@@ -124,25 +125,39 @@ def clear_failure(pc: PETSc.PC | c_void_p) -> None:
     """ILU would keep a zero pivot's error for ever, however good the next matrix is."""
     kind = get("PCGetType", c_char_p, pc)
     call("PCSetFailedReason", pc, 0)
-    if kind and kind.decode() in _FACTORS:
-        call("MatFactorClearError", c_void_p(get("PCFactorGetMatrix", c_void_p, pc)))
-    for block in _blocks(pc, kind):
-        clear_failure(block)
+    with silent_errors(), suppress(PETSc.Error):  # a part may never have been set up
+        if kind and kind.decode() in _FACTORS:
+            factors = c_void_p(get("PCFactorGetMatrix", c_void_p, pc))
+            if factors:
+                call("MatFactorClearError", factors)
+        for part in _parts(pc, kind):
+            clear_failure(part)
 
 
 def block_types(pc: PETSc.PC) -> set[str]:
     """Those of this rank's blocks, for a PC that is set up."""
-    blocks = _blocks(pc, pc.getType().encode())
+    blocks = _parts(pc, pc.getType().encode())
     return {(get("PCGetType", c_char_p, block) or b"").decode() for block in blocks}
 
 
-def _blocks(pc: PETSc.PC | c_void_p, kind: bytes | None) -> list[c_void_p]:
-    if kind not in (b"bjacobi", b"asm"):
+def _parts(pc: PETSc.PC | c_void_p, kind: bytes | None) -> list[c_void_p]:
+    """The PCs of the blocks, splits or levels."""
+    if kind in (b"mg", b"gamg"):
+        levels = range(get("PCMGGetLevels", Int, pc))
+        handles = [get("PCMGGetSmoother", c_void_p, pc, Int(level)) for level in levels]
+    elif kind in (b"bjacobi", b"asm", b"fieldsplit"):
+        count, solvers = Int(), ctypes.POINTER(c_void_p)()
+        if kind == b"fieldsplit":
+            call("PCFieldSplitGetSubKSP", pc, byref(count), byref(solvers))
+        else:
+            name = "PCASMGetSubKSP" if kind == b"asm" else "PCBJacobiGetSubKSP"
+            call(name, pc, byref(count), None, byref(solvers))
+        handles = solvers[: count.value] if solvers else []
+        if kind == b"fieldsplit":
+            free(solvers)
+    else:
         return []
-    count, solvers = Int(), ctypes.POINTER(c_void_p)()
-    name = "PCASMGetSubKSP" if kind == b"asm" else "PCBJacobiGetSubKSP"
-    call(name, pc, byref(count), None, byref(solvers))
-    return [c_void_p(get("KSPGetPC", c_void_p, c_void_p(ksp))) for ksp in solvers[: count.value]]
+    return [c_void_p(get("KSPGetPC", c_void_p, c_void_p(ksp))) for ksp in handles if ksp]
 
 
 def follow_solution(pc: PETSc.PC, x: PETSc.Vec) -> None:

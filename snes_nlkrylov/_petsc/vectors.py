@@ -13,6 +13,7 @@ from .calls import (
     Array,
     Int,
     call,
+    free,
     get,
     has,
     pointer,
@@ -102,6 +103,5 @@ def fields_of_dm(dm: PETSc.DM) -> list[Array]:
         call("ISRestoreIndices", handle, byref(indices))
         call("ISDestroy", byref(handle))
     if sets:
-        free = ctypes.CFUNCTYPE(c_int, c_void_p, c_int, c_void_p, c_void_p)
-        free(variable(c_void_p, "PetscTrFree").value)(sets, 0, None, None)
+        free(sets)
     return fields

@@ -38,6 +38,11 @@ class Account:
     def pc_is_exact(self) -> bool:
         return self._rate >= EXACT
 
+    @property
+    def renews_pc(self) -> bool:
+        """Whether a set-up is so cheap that each new matrix gets one."""
+        return self.prices.set_up < self.prices.application
+
     def lose(self, cause: str) -> None:
         self.has_matrix, self.lack_of_pc = False, cause
 

@@ -25,8 +25,8 @@ class Watchdog:
 class Backoff:
     """A shortcut that has not been paying is dropped, and tried again ever more rarely."""
 
-    def __init__(self) -> None:
-        self._pause = self._left = 0
+    def __init__(self, first_pause: int = 0) -> None:
+        self._pause, self._left = first_pause, 0
 
     def is_due(self) -> bool:
         """Each call is one chance to take the shortcut."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 from petsc4py import PETSc
 
@@ -13,18 +12,14 @@ from ..constants import BALANCED, LONG_SOLVE, STAGNATION
 from ..control.watchdog import Watchdog
 from ..inner.gcr import Gcr
 from ..problem.problem import Problem
-from ..records import Ending, Pair, Point, Step, Stop, Task
+from ..records import Aim, Ending, Pair, Point, Step, Stop, Task
 from ..vectors.space import Space
 from ..window import Window
 from .secant import Secants
 from .subroutine import EVENT, Reason, Template
 
-
-class Aim(NamedTuple):
-    #: For ‖g‖ and ‖M⁻¹g‖ alike.
-    reduction: float
-    #: For what is left of ‖f‖.
-    norm: float = math.inf
+#: A first step that leaves no more than this has met an exact PC, which has no better side.
+TIGHT = 1e-8
 
 
 class LinearStore:
@@ -49,7 +44,7 @@ class LinearSolver:
     def __init__(
         self, problem: Problem, store: LinearStore, window: Window, template: Template
     ) -> None:
-        self._problem, self._store, self._window, self._template = problem, store, window, template
+        self._problem, self.store, self._window, self._template = problem, store, window, template
         self._model, self._space = problem.model, problem.space
         self._watcher = problem.ksp if is_monitored(problem.ksp) else None
         #: The points whose M⁻¹g the store holds, with its norm.
@@ -67,8 +62,8 @@ class LinearSolver:
 
     def note_new_matrix(self) -> None:
         self._images_hold = False
-        if self._store.gcr:
-            self._store.gcr.note_new_operator()
+        if self.store.gcr:
+            self.store.gcr.note_new_operator()
         self._clear_secants()
 
     def note_new_pc(self) -> None:
@@ -76,23 +71,23 @@ class LinearSolver:
         self._clear_secants()
 
     def _clear_secants(self) -> None:
-        if self._store.secants:
-            self._store.secants.clear()
+        if self.store.secants:
+            self.store.secants.clear()
 
     def correction_norm(self, here: Point) -> float:
         """‖M⁻¹g‖."""
         if self._corrected[0] is not here:
-            self._corrected = here, self._correct(here, self._store.correction)
+            self._corrected = here, self._correct(here, self.store.correction)
         return self._corrected[1]
 
     def contraction(self, here: Point, trial: Point) -> float:
         """‖M⁻¹g₊‖/‖M⁻¹g‖, which scaling the rows does not change."""
-        self._trial = trial, self._correct(trial, self._store.trial_correction)
+        self._trial = trial, self._correct(trial, self.store.trial_correction)
         return self._trial[1] / (self.correction_norm(here) or math.ulp(0))
 
     def deviation(self, length: float) -> float:
         """How far that trial's M⁻¹g is from what an exact step of this length should leave."""
-        store, gap = self._store, self._space.scratch
+        store, gap = self.store, self._space.scratch
         gap.waxpy(length - 1, store.correction, store.trial_correction)
         return self._space.norms(gap)[0] / self._corrected[1]
 
@@ -101,7 +96,7 @@ class LinearSolver:
         return self._space.norms(out)[0]
 
     def move(self, here: Point, trial: Point) -> None:
-        store = self._store
+        store = self.store
         if self._trial[0] is not trial:
             return
         if store.secants and self._corrected[0] is here:
@@ -116,18 +111,26 @@ class LinearSolver:
 
     def solve(self, here: Point, aim: Aim, most_steps: float) -> Step | None:
         """None if that takes more steps, or stagnates."""
-        store, model, self.steps, self.is_mixed = self._store, self._model, 0, False
+        store, model, self.steps, self.is_mixed = self.store, self._model, 0, False
         if not math.isfinite(self.correction_norm(here)):
             raise Stop(Ending.PRODUCT_NOT_FINITE)
+        # The preconditioned residual is what the application's KSP goes by, and needs no weights.
+        stays_left = self._problem.facts.is_left and model.is_weighted
         is_long = store.task.steps and store.last_steps > max(store.task.steps, LONG_SOLVE)
-        self._gcr = gcr = None if is_long else store.gcr
+        self._gcr = gcr = None if is_long and not stays_left else store.gcr
         if gcr:
             g, z = here.g, store.correction
             if store.secants and store.secants.count:
                 store.secants.fit(g, z)
                 g, z, self.is_mixed = store.secants.g, store.secants.z, True
             with EVENT:
-                gcr.begin(model, g, z, self._problem.facts.is_left and not store.task.steps)
+                gcr.begin(model, g, z)
+                # A multigrid cycle often cuts the error and raises the residual. A loose solve is
+                # then over far sooner by the preconditioned residual.
+                may_turn = self._problem.facts.is_left and not (store.task.steps or gcr.is_long)
+                if (stays_left and gcr.gain > TIGHT) or (may_turn and gcr.gain > 0.5):
+                    gcr.turn_left(model, z)
+            self._window.size = 0  # GCR has written over it
             if store.secants and self.is_mixed:
                 store.secants.add_to(gcr.step)
         else:
@@ -137,17 +140,17 @@ class LinearSolver:
     def resume(self, here: Point, aim: Aim, most_steps: float) -> Step | None:
         """Go on with the last solve."""
         step = self._by_gcr(self._gcr, here, aim, most_steps) if self._gcr else None
-        if self._gcr and not step and self._gcr.is_full and self._store.task.steps:
+        if self._gcr and not step and self._is_for_cycles(self._gcr):
             self._turn_to_cycles(self._gcr, here)
         if not self._gcr:
             step = self._by_cycles(here, aim, most_steps)
-        self._store.last_steps = self.steps
+        self.store.last_steps = self.steps
         if not step:
             return None
-        step.vector.copy(self._store.step)
-        self._model.to_change_of_x(self._store.step)
+        step.vector.copy(self.store.step)
+        self._model.to_change_of_x(self.store.step)
         is_fresh = self._problem.jacobian.filled_at is here
-        return Step(self._store.step, step.model, self.steps, step.eta, step.norm, is_fresh)
+        return Step(self.store.step, step.model, self.steps, step.eta, step.norm, is_fresh)
 
     def _by_gcr(self, gcr: Gcr, here: Point, aim: Aim, most_steps: float) -> Step | None:
         problem, watchdog, before = self._problem, Watchdog(STAGNATION, 0.9), self.steps
@@ -164,8 +167,10 @@ class LinearSolver:
                     step, shortfall = self._check(gcr, here, aim, eta)
                     goal = eta / shortfall
                     step = step if shortfall <= 1 or not has_direction else None
-                is_over = self.steps >= most_steps or not (has_direction and watchdog.allows(gcr.norm))
-                if step or is_over or (gcr.is_full and self._store.task.steps):
+                is_over = self.steps >= most_steps or not (
+                    has_direction and watchdog.allows(gcr.norm)
+                )
+                if step or is_over or self._is_for_cycles(gcr):
                     break
                 if gcr.is_full:
                     gcr.restart()
@@ -174,6 +179,14 @@ class LinearSolver:
         reason = Reason.CONVERGED_RTOL if problem.facts.iterates else Reason.CONVERGED_ITS
         record_solve(problem.ksp, self.steps - before, gcr.norm, reason)
         return step
+
+    def _is_for_cycles(self, gcr: Gcr) -> bool:
+        steps = self.store.task.steps
+        return (
+            bool(steps)
+            and not gcr.is_left
+            and (gcr.is_full or self.steps >= max(steps, LONG_SOLVE))
+        )
 
     def _reduction(self, gcr: Gcr, here: Point, has_direction: bool) -> float:
         size = self._corrected[1] or 1.0
@@ -219,10 +232,10 @@ class LinearSolver:
         window.minimise(here)
 
     def _by_cycles(self, here: Point, aim: Aim, most_steps: float) -> Step | None:
-        window, watchdog, spare = self._window, Watchdog(STAGNATION, 0.9), self._store.step
+        window, watchdog, spare = self._window, Watchdog(STAGNATION, 0.9), self.store.step
         goal = here.merit * min(aim.reduction, aim.norm / (here.norm or 1))
         while self.steps < most_steps:
-            task = self._store.task._replace(rtol=min(goal / (window.residual_norm or 1), 0.9))
+            task = self.store.task._replace(rtol=min(goal / (window.residual_norm or 1), 0.9))
             step = self._template.cycle(here, task)
             self.steps += step.inner_steps
             if window.residual_norm <= goal:

@@ -38,7 +38,8 @@ class Gcr:
         #: Each z's u is the residual before so many v were taken off; None is the v before it.
         self._sources: list[int | None] = [None] * len(Z)
         self._kept = self._size = 0
-        self._is_long = self._images_hold = False
+        #: Whether a solve has been long enough to have slow modes.
+        self.is_long = self._images_hold = False
         #: Whether the system is M⁻¹J·step = M⁻¹g, whose images cannot be kept.
         self.is_left = False
         #: ‖r‖; an estimate of ‖M⁻¹r‖; and the last ‖r‖ before a step.
@@ -52,25 +53,30 @@ class Gcr:
     def is_full(self) -> bool:
         return self._size == len(self._Z)
 
+    @property
+    def gain(self) -> float:
+        """What the last step has left of the residual."""
+        return self.norm / self._last_norm if self._last_norm else 0.0
+
     def forget(self) -> None:
         self._kept = self._size = 0
-        self._is_long = False
+        self.is_long = False
 
     def note_new_operator(self) -> None:
         self._images_hold = False
 
-    def begin(self, model: Model, g: PETSc.Vec, z: PETSc.Vec, may_turn_left: bool) -> None:
+    def begin(self, model: Model, g: PETSc.Vec, z: PETSc.Vec) -> None:
         """Start on J·step = g, with z = M⁻¹g. That takes the first step."""
         self.truncate()
         if self._kept and not self._images_hold:
             self._refresh(model)
         self._images_hold, self.is_left = True, False
         self._start(model, g, z)
-        # A multigrid cycle often cuts the error and raises the residual. Then a loose solve is
-        # over far sooner by the preconditioned residual.
-        if may_turn_left and not self._is_long and self.norm > 0.5 * self._last_norm:
-            self._size, self.is_left = 0, True
-            self._start(model, z, z)
+
+    def turn_left(self, model: Model, z: PETSc.Vec) -> None:
+        """Start again, on M⁻¹J·step = z."""
+        self._kept, self._size, self.is_left = 0, 0, True
+        self._start(model, z, z)
 
     def _start(self, model: Model, b: PETSc.Vec, z: PETSc.Vec) -> None:
         b.copy(self.residual)
@@ -97,10 +103,10 @@ class Gcr:
     def iterate(self, model: Model) -> bool:
         """Take a step. False if it brought no new direction."""
         size = self._size
-        stagnates = size > 0 and self.norm > STAGNATES * self._last_norm
+        stagnates = self.gain > STAGNATES
         self._sources[size] = None if stagnates else size
         source, z = self._V.vecs[size - 1] if stagnates else self.residual, self._Z.vecs[size]
-        source.copy(z) if self.is_left else model.precondition(source, z)
+        (PETSc.Vec.copy if self.is_left else model.precondition)(source, z)
         return self._extend(model)
 
     def _extend(self, model: Model) -> bool:
@@ -126,7 +132,7 @@ class Gcr:
         r.axpy(-overlap / length, v)
         self._R[size, size], self._y[size], self._size = length, overlap / length, size + 1
         self._last_norm, (self.norm,) = self.norm, space.norms(r)
-        gain = self.norm / self._last_norm if self._last_norm else 0.0
+        gain = self.gain
         if self._sources[size] is not None:
             self.preconditioned_norm = math.sqrt(abs(z_square))
         # Rows that drown the others would feign a great gain.
@@ -147,8 +153,8 @@ class Gcr:
     def truncate(self) -> None:
         """Keep the combinations that the preconditioned operator shrinks most."""
         kept, size = self._kept, self._size
-        self._is_long |= size > LONG_SOLVE
-        if size > kept and self._is_long and len(self._U) and not self.is_left:
+        self.is_long |= size > LONG_SOLVE
+        if size > kept and self.is_long and len(self._U) and not self.is_left:
             with _EVENT:
                 self._keep_slow_modes(kept, size)
         self._size = self._kept

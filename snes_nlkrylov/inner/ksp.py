@@ -103,5 +103,11 @@ class InnerKrylov:
 
         V = window.V if self._use is WindowUse.DEFLATE else window.V[:0]
         return LinearSystem(
-            model.product, model.right_preconditioner, V, window.residual, x, window.inbox.image, is_done
+            model.product,
+            model.right_preconditioner,
+            V,
+            window.residual,
+            x,
+            window.inbox.image,
+            is_done,
         )

@@ -50,6 +50,16 @@ class Model:
         return self._rows is None
 
     @property
+    def is_weighted(self) -> bool:
+        return self._rows is not None and self._scale is None
+
+    @property
+    def imbalance(self) -> float:
+        """How far the sizes of the matrix's rows are from one unit, or 1 if that is not known."""
+        spread = self._weights.spread if self._weights else math.inf
+        return max(spread / BALANCED, 1.0) if spread < math.inf else 1.0
+
+    @property
     def blindness(self) -> float:
         """How far large rows of g may make a gain look better than it is."""
         if self._rows is not None:

@@ -5,7 +5,14 @@ from __future__ import annotations
 from petsc4py import PETSc
 
 from .._petsc.matrices import nonzero_state
-from .._petsc.solvers import clear_failure, hand_back, has_operators, pc_failed_here, reuses, set_up_pc
+from .._petsc.solvers import (
+    clear_failure,
+    hand_back,
+    has_operators,
+    pc_failed_here,
+    reuses,
+    set_up_pc,
+)
 from ..records import Ending, Stop
 from ..vectors.space import Space
 from .stopwatch import Timed
@@ -121,9 +128,9 @@ class Preconditioner:
             self.null_space.remove(z)
 
     def get_over_failure(self) -> bool:
-        """Whether a set-up failed, which shows by giving Inf. Leaves the PC fit for the next."""
+        """After NaN or Inf: whether the set-up had failed. Leaves the PC fit for the next."""
         failed = self._space.anywhere(pc_failed_here(self.pc))
-        if failed:
+        if self._matrices:
             clear_failure(self.pc)
             self.pc.getOperators()[1].stateIncrease()
         return failed

@@ -37,7 +37,9 @@ class Problem:
         self.preconditioner, self.counts, self.timed = parts.preconditioner, Counts(), timed
         self.residual = Residual(snes, facts.has_left_npc, timed)
         self.jacobian = Jacobian(snes, parts, self.residual, mffd, self.counts, timed)
-        self.model = Model(parts, self.jacobian, facts.pc is not PcKind.NONE or facts.has_null_space)
+        self.model = Model(
+            parts, self.jacobian, facts.pc is not PcKind.NONE or facts.has_null_space
+        )
         #: The Jacobian as another's solver gets it.
         self.operator = self.jacobian.operator
         self._has_scale = False
@@ -155,9 +157,15 @@ class Problem:
 
     def set_up(self, freezes: bool = False) -> bool:
         """Set the PC up for the present matrix. False if there was nothing to do."""
-        is_new = self.preconditioner.set_up(*self.solver_matrices(), freezes and not self.bounds)
-        self.preconditioner.note_source(self.jacobian.matrix)
-        is_new = is_new and self.facts.pc is not PcKind.NONE
+        pc, matrices = self.preconditioner, self.solver_matrices()
+        if self.facts.pc is PcKind.NONE and pc.fits(self.jacobian.matrix):
+            pc.hand_over(*matrices)
+            pc.hold()
+            return False
+        is_new = (
+            pc.set_up(*matrices, freezes and not self.bounds) and self.facts.pc is not PcKind.NONE
+        )
+        pc.note_source(self.jacobian.matrix)
         self.counts.set_ups += is_new
         return is_new
 

@@ -48,7 +48,7 @@ def search(problem: Problem, here: Point, step: Step, trials: int = 0) -> Trial 
     if not found:
         return None
     trial = measure(problem, here, step, *found)
-    trial = trial._replace(length=1.0) if NEARLY_WHOLE <= trial.length else trial
+    trial = trial._replace(length=1.0) if trial.length >= NEARLY_WHOLE else trial
     return trial if trial.ratio < 1 or (step.fresh and trial.ratio >= 1) else None
 
 

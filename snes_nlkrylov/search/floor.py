@@ -29,7 +29,9 @@ def small_step_is_real(problem: Problem, before: float, step: PETSc.Vec, stol: f
     assert here and start
     is_large = np.abs(step.array_r) > math.sqrt(stol) * np.abs(here.x.array_r)
     contracts = here.norm <= CONTRACTS * before
-    if not problem.space.anywhere(bool(is_large.any())) and (contracts or here.norm < FALLEN * start.norm):
+    if not problem.space.anywhere(bool(is_large.any())) and (
+        contracts or here.norm < FALLEN * start.norm
+    ):
         return True
     return not contracts and residual_is_noise(problem, here, stol)
 

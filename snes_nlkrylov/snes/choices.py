@@ -18,8 +18,7 @@ _TELLTALE_OPTIONS = {
     "bounds monitor": ("snes_vi_monitor",),
     "reason": ("snes_converged_reason",),
     "search": tuple(
-        f"snes_linesearch_{name}"
-        for name in ("order", "alpha", "minlambda", "max_it")
+        f"snes_linesearch_{name}" for name in ("order", "alpha", "minlambda", "max_it")
     ),
     "longest step": ("snes_linesearch_maxstep", "snes_linesearch_maxlambda"),
 }

@@ -19,8 +19,6 @@ class Memory:
         self._root, self._radius, self.time_step = space.vector(), -1.0, 0.0
         #: Whether the last solve was long enough to repay new images for the window.
         self.window_pays = False
-        #: Whether the Jacobian callback leaves the residual alone; None until that was seen.
-        self.callback_is_pure: bool | None = None
 
     def goes_on_from(self, start: Point) -> bool:
         if self._radius < 0:

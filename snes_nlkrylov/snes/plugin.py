@@ -12,14 +12,15 @@ from .._petsc.layout import layout
 from .._petsc.linesearch import PetscLineSearch
 from ..directions.subroutine import Subroutine
 from ..problem.scale import sizes_are_far_apart
-from ..problem.stopwatch import untimed
-from ..records import Ending, Method, WindowUse
+from ..records import Counts, Ending, Method, WindowUse
 from . import settings, view
 from .choices import raise_default_limits
 from .endings import explain
 from .resources import Resources
 from .settings import Settings
 from .solve import Statistics
+from .summary import Ledger, ledger_of
+from .totals import Meter, Totals
 
 _CITATION = r"""@misc{WernerWanMiedlarNlKrylov,
   title  = {{nlKrylov}: A Unified Framework for Nonlinear {GCR}-type {Krylov} Subspace Methods},
@@ -40,6 +41,7 @@ class NonlinearKrylov:
         #: The last solve's reason, ending and advice; or a sentence where there are none.
         self._outcome: tuple[int, Ending | None, str] | str = "no solve has finished"
         self._snes_handle: int | None = None
+        self._ledger: Ledger | None = None
         self._kept = Resources(self._method)
         self._settings = self._resolve_settings()
 
@@ -53,6 +55,11 @@ class NonlinearKrylov:
     def explain(self) -> str:
         """One line on why the last solve ended and, if it failed, on what to try."""
         return self._outcome if isinstance(self._outcome, str) else explain(*self._outcome)
+
+    @property
+    def totals(self) -> Totals | None:
+        """Under `summary`, the work of all solves so far with this SNES's options prefix."""
+        return self._ledger.totals() if self._ledger else None
 
     def _resolve_settings(self) -> Settings:
         resolved = Settings.resolve(self._chosen)
@@ -101,10 +108,22 @@ class NonlinearKrylov:
 
     def solve(self, snes: PETSc.SNES, b: PETSc.Vec | None, x: PETSc.Vec) -> None:
         process.cite(_CITATION)
+        if not (self._settings.summary or self._settings.costs == "measure"):
+            self._solve(snes, None)
+            return
+        is_first = self._ledger is None
+        self._ledger = ledger = ledger_of(snes.getOptionsPrefix() or "")
+        ledger.is_printed |= self._settings.summary
+        with ledger.meter.running():
+            counts = self._solve(snes, ledger.meter)
+        cause = self._kept.work.needs.newton_cause if self._kept.work else ""
+        ledger.note_solve(snes.getConvergedReason(), counts, cause, is_first)
+
+    def _solve(self, snes: PETSc.SNES, meter: Meter | None) -> Counts:
         self._outcome = "an exception ended the solve"
         with process.visible_errors(snes):
             self._check_owner(snes)
-            solve = self._kept.prepare_solve(snes, self._settings, self._subroutine(), untimed)
+            solve = self._kept.prepare_solve(snes, self._settings, self._subroutine(), meter)
             try:
                 ending = solve.run()
             except BaseException as error:
@@ -115,6 +134,7 @@ class NonlinearKrylov:
             finally:
                 self.statistics = solve.statistics
         self._conclude(snes, ending)
+        return solve.counts
 
     def _conclude(self, snes: PETSc.SNES, ending: Ending | None) -> None:
         reason, work = snes.getConvergedReason(), self._kept.work

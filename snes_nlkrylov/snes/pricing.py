@@ -8,6 +8,7 @@ from ..control.account import Account
 from ..control.prices import TYPICAL, Prices
 from ..problem.problem import Problem
 from ..records import PcKind
+from .totals import Meter
 
 _CHEAP_BLOCKS = {"", "none", "jacobi", "sor", "ilu", "icc"}
 
@@ -45,3 +46,16 @@ class Given:
 
     def __call__(self, problem: Problem, account: Account) -> Prices:
         return self._given
+
+
+class Measured:
+    """The slowest rank's times count, so that all ranks decide alike."""
+
+    def __init__(self, meter: Meter) -> None:
+        self._meter, self._estimated = meter, Estimated()
+
+    def __call__(self, problem: Problem, account: Account) -> Prices:
+        costs = problem.space.maxima(*(self._meter.costs() or (0.0,) * 4))
+        if not costs[0]:
+            return self._estimated(problem, account)
+        return Prices(*(max(cost, 1e-6 * max(costs)) for cost in costs))

@@ -25,6 +25,7 @@ LIMITS = {
     Reason.DIVERGED_FUNCTION_COUNT: Ending.OUT_OF_EVALUATIONS,
     Reason.DIVERGED_DTOL: Ending.BLEW_UP,
 }
+_TESTING = PETSc.SNES.NormSchedule.NORM_ALWAYS, PETSc.SNES.NormSchedule.NORM_DEFAULT
 
 
 class SnesReport:
@@ -98,17 +99,14 @@ class SnesReport:
 
     def _show_update(self, iterate: Iterate) -> tuple[float, float]:
         """Returns the norms of x and of the iteration's whole move."""
-        x, norms = self._problem.residual.x, (0.0, 0.0)
-        if self.iteration < 0:
-            pass
-        elif iterate.x_norm is not None and iterate.step_norm < math.inf:
-            norms = iterate.x_norm, iterate.step_norm
-        else:
+        x, x_norm, move = self._problem.residual.x, 0.0, 0.0
+        if iterate.x_norm is not None and iterate.step_norm < math.inf:
+            x_norm, move = iterate.x_norm, iterate.step_norm
+        elif self.iteration >= 0:
             self._update.waxpy(-1.0, x, self._last_x)
             x_norm, move = self._problem.space.norms(x, self._update)
-            norms = x_norm, move
         x.copy(self._last_x)
-        return norms
+        return x_norm, move
 
     def _count_linear_iterations(self) -> int:
         """The SNES's count must match its KSP's total, which our inner solves add to."""
@@ -116,8 +114,8 @@ class SnesReport:
         add_linear_iterations(self._snes, self._counted - before)
         return self._counted - before
 
-    def rewind(self, point: Point, iteration: int, renews_budget: bool = True) -> None:
-        """Go back to an earlier iteration. What was spent since does not count against Newton."""
+    def rewind(self, point: Point, iteration: int) -> None:
+        """Go back to an earlier iteration, which the monitors then see again."""
         snes, problem = self._snes, self._problem
         discarded, self.iteration = self.iteration - iteration, iteration
         forget_iterations(snes, discarded)
@@ -126,19 +124,19 @@ class SnesReport:
         point.x.copy(self._last_x)
         snes.setFunctionNorm(point.norm)
         problem.jacobian.stretch(1.0)
-        if renews_budget:
-            clear_failures(snes)
-        if renews_budget and self._max_funcs >= 0:
-            spent = min(snes.getFunctionEvaluations(), self._max_funcs)
-            snes.setMaxFunctionEvaluations(min(self._max_funcs + spent, 2**31 - 1))
         if discarded:
             self._call_monitors(iteration, point.norm)
             self._conclude(0, point)
+
+    def renew_limits(self) -> None:
+        """What shortcuts have spent does not count against Newton."""
+        snes = self._snes
+        clear_failures(snes)
+        if self._max_funcs >= 0:
+            spent = min(snes.getFunctionEvaluations(), self._max_funcs)
+            snes.setMaxFunctionEvaluations(min(self._max_funcs + spent, 2**31 - 1))
 
     def close(self) -> None:
         self._count_linear_iterations()
         if self._snes.getMaxFunctionEvaluations() != self._max_funcs:
             self._snes.setMaxFunctionEvaluations(self._max_funcs)
-
-
-_TESTING = PETSc.SNES.NormSchedule.NORM_ALWAYS, PETSc.SNES.NormSchedule.NORM_DEFAULT

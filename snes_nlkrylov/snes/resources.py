@@ -15,15 +15,16 @@ from ..inner.solver import InnerSolver
 from ..problem.facts import Facts, read_facts
 from ..problem.matrices import prepare_matrices
 from ..problem.problem import Problem
-from ..problem.stopwatch import Timed
+from ..problem.stopwatch import untimed
 from ..records import Method, PcKind
 from ..strategies.tools import Pricing
 from .choices import Choices
 from .memory_limit import refuse_if_too_large, share_of_memory
 from .needs import Needs, decide, why_newton
-from .pricing import Estimated, Given
+from .pricing import Estimated, Given, Measured
 from .settings import Settings
 from .solve import Solve
+from .totals import Meter
 from .workspace import Workspace
 
 #: The share of the memory that following the application's restart may take.
@@ -53,7 +54,11 @@ class Resources:
         return prepare_matrices(snes, "pc" in self.choices)
 
     def prepare_solve(
-        self, snes: PETSc.SNES, settings: Settings, subroutine: Subroutine | None, timed: Timed
+        self,
+        snes: PETSc.SNES,
+        settings: Settings,
+        subroutine: Subroutine | None,
+        meter: Meter | None,
     ) -> Solve:
         inner = self.inner_solver(snes)
         operator, matrix, has_callback = self._matrices(snes)
@@ -71,8 +76,10 @@ class Resources:
             work.parts.scale.read(snes, settings.scale)
         self.differenced = facts.differenced
         work.parts.may_stretch = not self.choices.differencing and EPSILON < 1e-10
+        timed = meter.stopwatch if meter else untimed
         problem = Problem(snes, work.parts, facts, pc, self._differences, timed)
-        return Solve(problem, work, inner, subroutine, self.choices, self._pricing)
+        pricing = Measured(meter) if meter and settings.costs == "measure" else self._pricing
+        return Solve(problem, work, inner, subroutine, self.choices, pricing)
 
     def _matrices(self, snes: PETSc.SNES) -> tuple[PETSc.Mat, PETSc.Mat, bool]:
         """The SNES's own, or differences of ours where it needs none."""

@@ -174,8 +174,16 @@ def from_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
 
 def from_options(prefix: str) -> dict[str, Any]:
     options = PETSc.Options(prefix + OPTION_PREFIX)
-    return {
+    chosen = {
         name: setting.validate(options.getString(name, ""), prefix)
         for name, setting in TABLE.items()
         if options.hasName(name)
     }
+    # With no prefix it serves every SNES, as libraries make up prefixes that users do not know.
+    if prefix and "summary" not in chosen and _wants_all_summaries():
+        chosen["summary"] = True
+    return chosen
+
+
+def _wants_all_summaries() -> bool:
+    return TABLE["summary"].validate(PETSc.Options(OPTION_PREFIX).getString("summary", "false"))

@@ -10,11 +10,11 @@ from .._petsc.snes import clear_failures, set_reason, time_step
 from ..directions.subroutine import Subroutine, Template
 from ..inner.solver import InnerSolver
 from ..problem.problem import Problem
-from ..records import Ending, Iterate, Point, Stop, Verdict, WindowUse
+from ..records import Ending, Iterate, Point, Stop, Stopping, Verdict, WindowUse
 from ..strategies.matrix_free import MatrixFree
 from ..strategies.paper import paper
 from ..strategies.safeguard import Safeguard, follow
-from ..strategies.tools import Pricing, Stopping, Tools
+from ..strategies.tools import Pricing, Tools
 from .choices import Choices, max_it_is_chosen
 from .endings import MEANINGS
 from .monitor import Monitor
@@ -59,8 +59,7 @@ class Solve:
         self._report = SnesReport(problem, work.last_x, self._monitor, "bounds monitor" in choices)
         self._time_step = time_step(problem.snes)
         work.window.restarts = 0
-        #: Whether the solve went on from the last; and whether Newton or a last resort had a turn.
-        self.went_on = self.used_newton = self.used_resort = False
+        self.counts = problem.counts
 
     @property
     def statistics(self) -> Statistics:
@@ -124,17 +123,13 @@ class Solve:
             if not follow(self._report, MatrixFree(tools)(start)):
                 raise Stop(Ending.NO_DESCENT)
         else:
-            safeguard = Safeguard(tools, self._report, takes_shortcuts=not needs.newton_cause)
-            try:
-                safeguard.solve(start)
-            finally:
-                self.used_newton, self.used_resort = safeguard.used_newton, safeguard.used_resort
+            Safeguard(tools, self._report, takes_shortcuts=not needs.newton_cause).solve(start)
 
     def _tools(self, start: Point, is_touched: bool, residual_refills: bool) -> Tools:
         problem, work, memory = self._problem, self._work, self._work.memory
         needs, settings, facts = work.needs, work.needs.settings, problem.facts
-        self.went_on = bool(self._time_step) or memory.goes_on_from(start)
-        self._inherit(start, is_touched)
+        went_on = bool(self._time_step) or memory.goes_on_from(start)
+        self._inherit(start, is_touched, went_on)
         is_plain = not (facts.has_hooks or facts.bounded or settings.scale is not None)
         return Tools(
             problem,
@@ -150,17 +145,17 @@ class Solve:
             work.linear,
             memory.account,
             self._pricing,
-            memory.past if self.went_on or not work.linear else None,
+            memory.past if went_on or not work.linear else None,
             self._monitor,
-            self.went_on,
+            went_on,
             settings.final_jacobian,
             residual_refills,
         )
 
-    def _inherit(self, start: Point, is_touched: bool) -> None:
+    def _inherit(self, start: Point, is_touched: bool, went_on: bool) -> None:
         """Keep what the last solve has left, as far as it is of use."""
         work, memory, recycle = self._work, self._work.memory, self._work.needs.settings.recycle
-        if not (recycle or (recycle is None and self.went_on and work.linear)):
+        if not (recycle or (recycle is None and went_on and work.linear)):
             memory.forget()
             if work.linear:
                 work.linear.forget()
@@ -208,13 +203,16 @@ class Solve:
         if residual.last_called is not root:
             # What the application's test has written into x stands.
             is_edited = residual.shown is root and not residual.x.equal(root.x)
-            residual.evaluate() if is_edited else residual.settle(root)
+            if is_edited:
+                residual.evaluate()
+            else:
+                residual.settle(root)
             residual.shown = root
         memory.note_root(start, root)
         if root is not start:
-            if problem.bounds and work.linear and not self.used_newton:
+            if problem.bounds and work.linear and not self.counts.used_newton:
                 problem.preconditioner.hand_over(*problem.solver_matrices())
             steps = problem.counts.inner_steps / work.window.capacity
             memory.window_pays = not work.linear and steps >= (0.25 if memory.window_pays else 7)
-            if problem.facts.assembles and problem.facts.iterates and not self.used_newton:
+            if problem.facts.assembles and problem.facts.iterates and not self.counts.used_newton:
                 petsc_ksp.view_if_asked(problem.ksp)

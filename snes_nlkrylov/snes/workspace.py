@@ -32,7 +32,9 @@ class Workspace:
             space, directions[:k], images[:k], settings.restart_tol, selective, short_k
         )
         Q, Z = images[k:], directions[k:] if needs.has_second_basis else images[k:]
-        self.krylov = InnerKrylov(space, self.window, needs.method.use, Q, Z) if needs.krylov else None
+        self.krylov = (
+            InnerKrylov(space, self.window, needs.method.use, Q, Z) if needs.krylov else None
+        )
         self.linear = self._linear_store(directions, images) if needs.accelerates else None
         scaled = settings.scale is not None
         self.parts = Parts(space, needs.has_matrices, needs.bounded, scaled, needs.krylov)
@@ -41,8 +43,8 @@ class Workspace:
 
     def _linear_store(self, directions: Block, images: Block) -> LinearStore:
         space, needs = self.space, self.needs
-        first, slow = (0, needs.k) if needs.keeps_slow_modes else (needs.k, 0)
-        blocks = directions[first:], images[first : len(directions)], space.block(slow)
+        slow = needs.k * needs.keeps_slow_modes
+        blocks = directions, images[: len(directions)], space.block(slow)
         gcr = Gcr(space, *blocks) if needs.has_gcr else None
         secants = Secants(space) if gcr and needs.pc is PcKind.DIRECT else None
         steps = 0 if slow else needs.m if needs.method.nested else 1

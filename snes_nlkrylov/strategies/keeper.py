@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 from ..control.account import digits
-from ..directions.linear import Aim, LinearSolver
-from ..records import Ending, PcKind, Point, Step, Stop
+from ..directions.linear import LinearSolver
+from ..records import Aim, Ending, PcKind, Point, Step, Stop
 from .tools import Tools
 
 
@@ -19,9 +20,8 @@ class Keeper:
 
     @property
     def keeps_pc(self) -> bool:
-        prices = self._account.prices
         is_free = self._problem.facts.pc is PcKind.NONE
-        return not self._account.lack_of_pc and (is_free or prices.set_up >= prices.application)
+        return not self._account.lack_of_pc and (is_free or not self._account.renews_pc)
 
     @property
     def keeps_matrix(self) -> bool:
@@ -59,7 +59,9 @@ class Keeper:
             problem.residual.settle(here)
         self._pc.pc.setReusePreconditioner(False)
         jacobian.move(here)
-        if not jacobian.is_ours and (self._pc.pc != problem.ksp.getPC() or self._pc.pc.getType() != pc_type):
+        if not jacobian.is_ours and (
+            self._pc.pc != problem.ksp.getPC() or self._pc.pc.getType() != pc_type
+        ):
             account.lose("the PC changed")
             raise Stop(Ending.KSP_FAILED)
         if not (account.lack_of_pc or self._pc.fits(jacobian.matrix)):
@@ -94,7 +96,9 @@ class Keeper:
         needed = self._tools.stopping.target / (here.norm or 1)
         return min(reduction, max(needed, min(self._account.estimate.contraction(), 1) ** 2))
 
-    def _finish(self, here: Point, aim: Aim, solve) -> Step:  # type: ignore[no-untyped-def]
+    def _finish(
+        self, here: Point, aim: Aim, solve: Callable[[Point, Aim, float], Step | None]
+    ) -> Step:
         account, linear = self._account, self._linear
         reduction = min(aim.reduction, aim.norm / (here.norm or 1))
         if self._pc_is_old and self._problem.facts.pc is not PcKind.NONE:
@@ -103,6 +107,7 @@ class Keeper:
             except Stop as stop:
                 if stop.ending is not Ending.PRODUCT_NOT_FINITE:
                     raise
+                self._pc.get_over_failure()
                 step = None
             if not step:
                 account.estimate.pc.observe(1.0)

@@ -6,15 +6,22 @@ Each step is an iteration. It gives up, and returns, when steps fail or stall.
 from __future__ import annotations
 
 import math
-import os
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from functools import partial
 
-from ..constants import CONTRACTS, DISTRUSTED, LONG_SOLVE, OVERSHOOT, ROUGH, SLACK, STAGNATION, TRUSTED
+from ..constants import (
+    CONTRACTS,
+    DISTRUSTED,
+    LONG_SOLVE,
+    OVERSHOOT,
+    ROUGH,
+    STAGNATION,
+    TRUSTED,
+)
 from ..control.effort import Effort
 from ..control.gauge import Gauge
 from ..control.watchdog import Watchdog
-from ..records import Iterate, Pair, Point, Step, Trial, WindowUse
+from ..records import Iterate, Pair, Point, Step, Task, Trial, WindowUse
 from ..search import application
 from ..search.damping import backtrack
 from ..search.trial import try_length
@@ -72,10 +79,10 @@ class MatrixFree:
         """Try the usual effort, then an empty window, and then all m steps."""
         tools, problem, effort = self._tools, self._problem, self._effort
 
-        def usual(needed: float):  # type: ignore[no-untyped-def]
+        def usual(needed: float) -> Task:
             return effort.task(min(needed, self._imbalance(here)), self._is_linear)
 
-        task = usual
+        task: Callable[[float], Task] = usual
         while True:
             problem.jacobian.stretch(effort.stretch)
             template.linearise(tools, here)
@@ -94,7 +101,7 @@ class MatrixFree:
             if step.fresh and task is not usual:
                 return step, None
             if step.fresh:
-                task = lambda _: effort.utmost_task()  # noqa: E731
+                task = effort.utmost_task
             effort.stretch = 1.0
 
     def _observe(self, step: Step, trial: Trial) -> None:
@@ -120,7 +127,7 @@ class MatrixFree:
         GMRESR keeps that halving, which the paper's theorem states.
         """
         is_free = self._tools.method.use is not WindowUse.NONE and not self._is_chosen
-        if not (self._halvings == 2 and is_free and step.fresh and step.usable) or os.environ.get("NO_OVER"):
+        if not (self._halvings == 2 and is_free and step.fresh and step.usable):
             return None
         if self._problem.parts.scale or not self._problem.facts.tests:
             return None
@@ -134,7 +141,7 @@ class MatrixFree:
         tools, problem = self._tools, self._problem
         is_plain = not (problem.model.has_pc or problem.parts.scale or tools.method.minimises)
         is_fast = step.fresh and step.inner_steps == 1 and step.eta <= ROUGH
-        if not (is_plain and is_fast and tools.krylov and not self._is_chosen) or os.environ.get("NO_MIX"):
+        if not (is_plain and is_fast and tools.krylov and not self._is_chosen):
             return 0.0
         if trial.length < 1 or trial.ratio > DISTRUSTED or not problem.points.here:
             return 0.0

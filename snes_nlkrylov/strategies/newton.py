@@ -18,6 +18,7 @@ from ..search.floor import small_step_is_real
 from .tools import Tools
 
 _Reason = PETSc.KSP.ConvergedReason
+_BROKEN = _Reason.DIVERGED_PCSETUP_FAILED, _Reason.DIVERGED_NANORINF
 
 
 def newton(tools: Tools, here: Point) -> Iterator[Iterate]:
@@ -82,12 +83,11 @@ def solve_by_ksp(tools: Tools, here: Point, step: PETSc.Vec) -> None:
     problem.counts.products += ksp.getIterationNumber() * problem.facts.iterates
     if reason >= 0:
         return
+    has_failed = reason in _BROKEN and (pc.get_over_failure() or reason == _BROKEN[0])
     if reason == _Reason.DIVERGED_NANORINF:
         flagged = problem.space.anywhere(function_domain_error_here(problem.snes))
         raise Stop(Ending.OUTSIDE_DOMAIN if flagged else Ending.PRODUCT_NOT_FINITE)
-    has_failed = pc.get_over_failure()
     if count_linear_failure(problem.snes):
-        has_failed |= reason == _Reason.DIVERGED_PCSETUP_FAILED
         raise Stop(Ending.PRECONDITIONER_FAILED if has_failed else Ending.KSP_FAILED)
 
 

@@ -30,14 +30,18 @@ def paper(tools: Tools, here: Point) -> Iterator[Iterate]:
         here, trial = template.after_hooks(tools, here), None
         while not trial:
             template.linearise(tools, here)  # J = J(x)
-            step = yield from template.propose(tools, here, task, is_linear)  # p̂ = SR(r, J); d = PVᴴr
+            step = yield from template.propose(
+                tools, here, task, is_linear
+            )  # p̂ = SR(r, J); d = PVᴴr
             trial = template.descend(tools, search, here, step)  # x₊ = x - αd, and r = f(x₊)
             agrees = template.agrees(step, trial, tools.theta)
             if not trial and step.fresh:
                 raise Stop(Ending.NO_DESCENT if step.usable else Ending.STAGNATION)
             if not trial or (is_linear and not agrees):
                 window.restart("linear residual drifted" if trial else "no descent")
-            is_linear = bool(trial) and (tools.update == "linear" or tools.update == "adaptive" and agrees)
+            is_linear = bool(trial) and (
+                tools.update == "linear" or tools.update == "adaptive" and agrees
+            )
         if tools.method.minimises:
             trial = template.gauss_newton(tools, search, trial, step)
         here = problem.move(trial.point)

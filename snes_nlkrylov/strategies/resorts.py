@@ -26,7 +26,9 @@ Resort = Callable[[Point], Iterator[Point]]
 def last_resorts(tools: Tools) -> list[Resort]:
     problem, jacobian = tools.problem, tools.problem.jacobian
     resorts: list[Resort] = []
-    is_writable = problem.facts.has_one_matrix and jacobian.matrix.getType().endswith(("aij", "dense"))
+    is_writable = problem.facts.has_one_matrix and jacobian.matrix.getType().endswith(
+        ("aij", "dense")
+    )
     if problem.facts.assembles and is_writable:
         resorts.append(partial(local_time_steps, tools))
     if tools.krylov and min(tools.m, problem.space.dimension) > 1:

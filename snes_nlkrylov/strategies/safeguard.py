@@ -8,27 +8,25 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from itertools import islice
 
-from ..constants import CONTRACTS, CONTRACTS_WELL, RESORT_STEPS
+from ..constants import CONTRACTS, CONTRACTS_WELL, RESORT_PATIENCE
 from ..control.watchdog import Backoff, Watchdog
 from ..records import Ending, Iterate, Point, Stop
 from ..search.floor import residual_is_noise
 from .accelerated import Accelerated
 from .matrix_free import MatrixFree
 from .newton import newton
-from .resorts import last_resorts
+from .resorts import Resort, last_resorts
 from .tools import Report, Tools
 
 #: PETSc's own limit, which is Newton's where the application has set none.
 NEWTONS_LIMIT = 50
-#: Those that quadratic convergence takes from a step that contracts well.
+#: The steps that quadratic convergence takes after one that contracts well.
 NEWTONS_LAST_STEPS = 4
-#: Failures that another path might avoid.
-_AVOIDABLE = {
-    *(Ending.NO_DESCENT, Ending.OUT_OF_ITERATIONS, Ending.BLEW_UP, Ending.KSP_FAILED),
-    *(Ending.NOT_FINITE, Ending.OUTSIDE_DOMAIN, Ending.PRECONDITIONER_FAILED),
-}
+#: After these there is nothing more to try.
+_FINAL = Ending.ROUNDING_FLOOR, Ending.EXACT_ROOT
+#: These are not for want of a better path.
+_UNAVOIDABLE = *_FINAL, Ending.OUT_OF_EVALUATIONS, Ending.JACOBIAN_DOMAIN, Ending.NPC_FAILED
 
 
 def follow(report: Report, iterates: Iterator[Iterate]) -> bool:
@@ -40,107 +38,122 @@ class Safeguard:
     def __init__(self, tools: Tools, report: Report, takes_shortcuts: bool) -> None:
         self._tools, self._problem, self._report = tools, tools.problem, report
         self._takes_shortcuts = takes_shortcuts
-        #: For the summary: whether Newton took a step, and whether a last resort did.
-        self.used_newton = self.used_resort = False
+        #: The steps that the application's limit leaves to the last resorts.
+        self._steps_left = 0
 
     def solve(self, start: Point) -> None:
         """Returns on convergence, and raises otherwise."""
-        tools, shortcuts = self._tools, self._tools.account.shortcuts
-        if self._takes_shortcuts and shortcuts.is_due():
-            converged = self._try_shortcuts(start, 0.0)
-            shortcuts.note(converged or not tools.is_on_path)
+        tools, facts = self._tools, self._problem.facts
+        if self._takes_shortcuts and tools.account.shortcuts.is_due():
+            converged = self._try_shortcuts(start)
+            tools.account.shortcuts.note(converged)
             if converged:
                 return
         try:
-            self._newton(start)
+            self._follow_newton(start)
         except Stop as failure:
-            if failure.ending not in _AVOIDABLE:
+            if failure.ending in _UNAVOIDABLE:
                 raise
             self._check_for_rounding()
-            facts = self._problem.facts
             is_free = self._takes_shortcuts and not (facts.search_is_chosen or facts.edits_steps)
-            if tools.is_on_path or not is_free or not self._try_last_resorts(start):
+            if tools.is_on_path or not (is_free and self._try_last_resorts(start)):
                 raise
 
-    def _try_shortcuts(self, anchor: Point, travelled: float) -> bool:
-        """True if they converge. If not, the solve is back at the anchor as if they had not been."""
-        tools, problem, iteration = self._tools, self._problem, self._report.iteration
-        problem.points.anchor = anchor
+    def _shortcuts_converge(self, here: Point, travelled: float = 0.0) -> bool:
+        tools = self._tools
+        strategy = Accelerated(tools, travelled) if tools.linear else MatrixFree(tools)
         try:
-            if tools.linear:
-                iterates = Accelerated(tools)(anchor, travelled)
-            else:
-                iterates = MatrixFree(tools)(anchor)
-            if follow(self._report, iterates):
-                return True
+            return follow(self._report, strategy(here))
         except Stop as stop:
-            if stop.ending in (Ending.ROUNDING_FLOOR, Ending.EXACT_ROOT) and tools.stopping.stol > 0:
-                raise
-            if stop.ending in (Ending.PRODUCT_NOT_FINITE, Ending.PRECONDITIONER_FAILED):
-                problem.preconditioner.get_over_failure()
-        tools.account.lose("Newton's step")
-        if tools.residual_refills:
-            problem.jacobian.filled_at = None
-        self._report.rewind(anchor, iteration)
+            self._get_over(stop)
+            return False
+
+    def _get_over(self, stop: Stop) -> None:
+        if stop.ending in _FINAL and self._tools.stopping.stol > 0:
+            raise stop
+        if stop.ending in (Ending.PRODUCT_NOT_FINITE, Ending.PRECONDITIONER_FAILED):
+            self._problem.preconditioner.get_over_failure()
+
+    def _try_shortcuts(self, anchor: Point, travelled: float = 0.0) -> bool:
+        """True if they converge. If not, the solve is back at the anchor as if they had not been."""
+        self._problem.points.anchor, iteration = anchor, self._report.iteration
+        if self._shortcuts_converge(anchor, travelled):
+            return True
+        self._report.renew_limits()
+        self._return_to(anchor, iteration)
         return False
 
-    def _newton(self, here: Point) -> None:
-        """Follow Newton's path, and leave it for shortcuts again where its steps contract well."""
-        tools, report, self.used_newton = self._tools, self._report, True
-        retries, watchdog, longest = Backoff(), Watchdog(10), 0.0
-        retries.note(has_paid=False)
+    def _return_to(self, point: Point, iteration: int) -> None:
+        self._tools.account.lose("Newton's step")
+        if self._tools.residual_refills:
+            self._problem.jacobian.filled_at = None
+        self._report.rewind(point, iteration)
+
+    def _follow_newton(self, here: Point) -> None:
+        """Leave its path for shortcuts again wherever a step contracts well."""
+        tools, report, stopping = self._tools, self._report, self._tools.stopping
+        retries, watchdog, longest = Backoff(first_pause=1), Watchdog(10), 0.0
+        self._problem.counts.used_newton = True
         for iterate in newton(tools, here):
             ratio, here = iterate.point.norm / (here.norm or math.ulp(0)), iterate.point
             tools.account.note_newton_step(iterate.step_norm, ratio, here.norm, iterate.length)
             if report(iterate):
                 return
             # From a cold start, steps that still gain may go past a limit that nobody chose.
-            gains = watchdog.allows(here.norm) and not tools.is_on_path
-            if report.iteration >= NEWTONS_LIMIT and not (gains or tools.stopping.max_it_is_chosen):
+            goes_on = watchdog.allows(here.norm) and not tools.is_on_path
+            if report.iteration >= NEWTONS_LIMIT and not (goes_on or stopping.max_it_is_chosen):
                 raise Stop(Ending.OUT_OF_ITERATIONS)
             longest = max(longest, iterate.length * iterate.step_norm)
             is_near = iterate.length == 1 and ratio <= CONTRACTS_WELL and longest < math.inf
             # Shortcuts may spare Newton its last steps, but not win it more than its limit allows.
-            is_near &= report.iteration + NEWTONS_LAST_STEPS <= tools.stopping.max_it
+            is_near &= report.iteration + NEWTONS_LAST_STEPS <= stopping.max_it
             if is_near and self._takes_shortcuts and tools.linear and retries.is_due():
                 if self._try_shortcuts(here, longest):
                     return
                 retries.note(has_paid=False)
-                retries.note(has_paid=False)
 
     def _check_for_rounding(self) -> None:
-        here, stopping = self._problem.points.here, self._tools.stopping
-        is_low = here and here.norm < 1e-4 * stopping.first_norm
-        if here and (is_low or self._report.iteration == 0) and residual_is_noise(self._problem, here):
+        """Newton fails on a residual that is all noise. The test costs three evaluations."""
+        here, first = self._problem.points.here, self._tools.stopping.first_norm
+        assert here
+        is_suspect = here.norm < 1e-4 * first or self._report.iteration == 0
+        if is_suspect and residual_is_noise(self._problem, here):
             raise Stop(Ending.ROUNDING_FLOOR)
 
     def _try_last_resorts(self, start: Point) -> bool:
-        """True if one converges. If not, the solve is back where Newton left it."""
-        tools, problem, report = self._tools, self._problem, self._report
-        failed, iteration = problem.points.here, report.iteration
+        """True if one leads to convergence. If not, the solve is back where Newton left it."""
+        failed, iteration = self._problem.points.here, self._report.iteration
         assert failed
-        problem.points.anchor, left = failed, tools.stopping.max_it - iteration
-        for resort in last_resorts(tools):
-            for origin in (start, failed)[: 1 + (failed is not start)]:
-                try:
-                    here, fast = problem.move(origin), 0
-                    for point in islice(resort(origin), max(min(RESORT_STEPS, left - 1), 0)):
-                        self.used_resort, left = True, left - 1
-                        fast = fast + 1 if point.norm < CONTRACTS_WELL * here.norm else 0
-                        here = point
-                        is_lower = here.norm < CONTRACTS * min(failed.norm, start.norm)
-                        if is_lower and (fast >= 2 or here.norm <= tools.stopping.target):
-                            break
-                    if here.norm < CONTRACTS * min(failed.norm, start.norm):
-                        tools.account.lose("a last resort")
-                        tools.window.restart("last resort")
-                        iterates = Accelerated(tools)(here, 0.0) if tools.linear else MatrixFree(tools)(here)
-                        if follow(report, iterates):
-                            return True
-                except Stop as stop:
-                    if stop.ending in (Ending.ROUNDING_FLOOR, Ending.EXACT_ROOT):
-                        raise
-                    if stop.ending is Ending.OUT_OF_EVALUATIONS:
-                        left = 0
-                report.rewind(failed, iteration, renews_budget=False)
+        self._problem.points.anchor = failed
+        self._steps_left = self._tools.stopping.max_it - iteration
+        goal = CONTRACTS * min(failed.norm, start.norm)
+        for resort in last_resorts(self._tools):
+            for origin in (start,) if failed is start else (start, failed):
+                if self._steps_left <= 1:
+                    return False
+                found = self._follow_resort(resort, origin, goal)
+                self._tools.account.lose("a last resort")
+                self._tools.window.restart("a last resort")
+                if found and self._shortcuts_converge(found):
+                    return True
+                self._steps_left -= self._report.iteration - iteration
+                self._return_to(failed, iteration)
         return False
+
+    def _follow_resort(self, resort: Resort, here: Point, goal: float) -> Point | None:
+        """Go on until steps are as fast as Newton's near a root. Returns a point below the goal."""
+        watchdog, fast_steps = Watchdog(RESORT_PATIENCE), 0
+        self._problem.counts.used_resort = True
+        try:
+            for point in resort(self._problem.move(here)):
+                fast_steps = fast_steps + 1 if point.norm < CONTRACTS_WELL * here.norm else 0
+                here, self._steps_left = point, self._steps_left - 1
+                is_near = fast_steps >= 2 or here.norm <= self._tools.stopping.target
+                if (is_near and here.norm < goal) or self._steps_left <= 1:
+                    break
+                if not watchdog.allows(here.norm):
+                    break
+        except Stop as stop:
+            self._get_over(stop)
+            self._steps_left *= stop.ending is not Ending.OUT_OF_EVALUATIONS
+        return here if here.norm < goal else None

@@ -84,7 +84,9 @@ def descend(tools: Tools, search: Search, here: Point, step: Step) -> Trial | No
                 return None
             if floor.step_is_noise(problem, here, step, stol):
                 raise Stop(Ending.ROUNDING_FLOOR)
-        trial = search(here, step, MOST_TRIALS if step.fresh else FEW_TRIALS) if step.usable else None
+        trial = (
+            search(here, step, MOST_TRIALS if step.fresh else FEW_TRIALS) if step.usable else None
+        )
         if step.fresh and not trial:
             _diagnose(tools, here, step)
     return trial

@@ -12,32 +12,16 @@ from ..directions.prediction import PastSolves
 from ..directions.subroutine import Template
 from ..inner.ksp import InnerKrylov
 from ..problem.problem import Problem
-from ..records import Iterate, Method, Point, Step
+from ..records import Iterate, Method, Point, Step, Stopping
 from ..window import Window
-
-
-@dataclass(slots=True)
-class Stopping:
-    """When the SNES will be content, as far as that can be known."""
-
-    #: ‖f‖ at the start, and the norm at which PETSc's default test is content.
-    first_norm: float
-    target: float
-    stol: float
-    #: Whether any step below stol ends the solve: under the application's stol or test, or a TS.
-    trusts_small_steps: bool
-    max_it: int
-    #: False if that is the limit that we put in the place of PETSc's.
-    max_it_is_chosen: bool
-    #: What the application's KSP aims at.
-    linear_rtol: float
 
 
 class Report(Protocol):
     """Whoever hears of the iterations, and says when to stop."""
 
     def __call__(self, iterate: Iterate) -> bool: ...
-    def rewind(self, point: Point, iteration: int, renews_budget: bool = True) -> None: ...
+    def rewind(self, point: Point, iteration: int) -> None: ...
+    def renew_limits(self) -> None: ...
     @property
     def iteration(self) -> int: ...
 

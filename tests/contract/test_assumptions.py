@@ -8,7 +8,6 @@ from models import (
     FULL_STEPS,
     ILU,
     JACOBI,
-    LIBRARY,
     LU,
     Model,
     Program,

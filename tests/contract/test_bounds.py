@@ -309,9 +309,10 @@ def test_the_ksp_answers_for_the_root_after_each_bounded_solve(pc, has_own_opera
     for _ in range(3):
         model.root = 1.02 * model.root
         program.solve().assert_solved(1e-6)
-        answer = program.vector(0)
+        assert error(program.assemblies[-1], program.x) < 1e-3
+        answer, last = program.vector(0), model.jacobian(program.assemblies[-1])
         program.ksp.solve(program.vector(1), answer)
-        np.testing.assert_allclose(model.jacobian(program.x) @ whole(answer), 1, atol=1e-5)
+        np.testing.assert_allclose(last @ whole(answer), 1, atol=1e-5)
 
 
 def test_factoring_in_place_is_refused():

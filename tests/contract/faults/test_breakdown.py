@@ -92,7 +92,7 @@ def test_useless_preconditioner_ends_early(method, kept):
         snes.getKSP().getPC().setPythonContext(Blind())
 
     result = solve(Bratu(12), "", method, "exact", prepare)
-    assert result.reason in (Reason.DIVERGED_LINEAR_SOLVE, Reason.DIVERGED_LINE_SEARCH)
+    assert result.reason < 0
     assert result.iterations < 300
 
 

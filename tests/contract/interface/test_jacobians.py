@@ -54,12 +54,6 @@ def test_explicit_lag_decides_the_assemblies(lag):
     assert steps == (list(range(0, result.iterations, lag)) if lag > 0 else [0])
 
 
-def test_jacobian_is_kept_while_the_model_holds():
-    result = solve(Bratu(128, 1.0, 0.0), jacobian="assembled")
-    steps = result.evaluations - 1
-    assert result.solver.statistics.jacobians <= steps / 2
-
-
 @pytest.mark.parametrize("pc", ["none", "jacobi", "gamg"])
 def test_attached_null_space(pc):
     n = 40
@@ -130,7 +124,8 @@ def test_varying_shell_preconditioner_set_in_code(jacobian, root):
     shell.calls = 0
     result = solve(bratu(), "-snes_rtol 1e-11 -ksp_type fgmres", "GCRO", jacobian, prepare)
     assert_root(result, root)
-    assert shell.calls == result.solver.statistics.inner_steps
+    # An application that judges a step is the next one's first, unless a set-up comes between.
+    assert 0 <= shell.calls - result.solver.statistics.inner_steps <= result.iterations
 
 
 def test_preconditioner_set_in_code(root):

@@ -58,10 +58,16 @@ def test_unreachable_tolerance_without_stol_is_a_failure_that_says_so(root):
     np.testing.assert_allclose(result.x, root, atol=1e-10)
 
 
-@pytest.mark.parametrize("limit", [0, 1, 50])
+@pytest.mark.parametrize("limit", [0, 1, 2])
 def test_iteration_limit(limit):
     result = solve(Bratu(48), f"-snes_max_it {limit}", "GCR")
     assert (result.reason, result.iterations) == (Reason.DIVERGED_MAX_IT, limit)
+
+
+def test_newton_meets_a_limit_that_cheap_steps_do_not():
+    result = solve(Bratu(48), "-snes_max_it 20", "GCR")
+    assert result.reason > 0
+    assert result.iterations == solve(Bratu(48), "-snes_mf", "newtonls").iterations
 
 
 def test_default_limits_allow_hundreds_of_steps():

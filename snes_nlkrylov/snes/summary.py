@@ -1,0 +1,119 @@
+"""-snes_nlkrylov_summary: one table for each options prefix, when the program ends."""
+
+from __future__ import annotations
+
+import atexit
+import ctypes
+import re
+from collections import Counter
+
+from mpi4py import MPI
+
+from ..records import Counts
+from .totals import Meter, Totals
+
+_IS_FIRST_RANK = MPI.COMM_WORLD.rank == 0
+
+
+class Ledger:
+    """The solves of all SNESs with one prefix. It outlives them."""
+
+    def __init__(self, prefix: str) -> None:
+        self._prefix, self.meter = prefix, Meter()
+        self._tally = Counter[str]()
+        self._causes = Counter[str]()
+        self.is_printed = False
+
+    def note_solve(self, reason: int, counts: Counts, newton_cause: str, is_first: bool) -> None:
+        """`is_first` says that its SNES had not solved before."""
+        self._tally.update(
+            solves=1,
+            failures=reason <= 0,
+            newton=counts.used_newton,
+            resorts=counts.used_resort,
+            first=is_first,
+        )
+        self._causes[newton_cause] += 1
+
+    def totals(self) -> Totals:
+        tally, ((residuals, assemblies, set_ups, applications), *seconds) = (
+            self._tally,
+            self.meter.figures(),
+        )
+        costs = self.meter.costs()
+        r, a, s, p = (
+            (float(f"{cost / costs.residual:.2g}") for cost in costs) if costs else [0.0] * 4
+        )
+        return Totals(
+            int(tally["solves"]),
+            int(tally["failures"]),
+            int(tally["newton"]),
+            int(tally["resorts"]),
+            residuals,
+            assemblies,
+            set_ups,
+            applications,
+            seconds[0],
+            seconds[1],
+            costs and (r, a, s, p),
+        )
+
+    def lines(self) -> list[str]:
+        totals = self.totals()
+        rows = {
+            "residuals": totals.residuals,
+            "assemblies": totals.assemblies,
+            "PC set-ups": totals.set_ups,
+            "PC applications": totals.pc_applications,
+        }
+
+        def row(name: str, count: object, seconds: float) -> str:
+            return f"  {name:16}{count:>9}{seconds:10.3f}{seconds / (totals.seconds or 1):7.0%}"
+
+        lines = [
+            "nlKrylov summary" + (f" for the prefix {self._prefix}" if self._prefix else ""),
+            f"  {totals.solves} solves: {totals.failures} failed, {totals.newton_solves} handed to "
+            f"Newton, {totals.last_resorts} to a last resort",
+            f"  {'':16}{'count':>9}{'seconds':>10}{'share':>7}",
+            *(row(name, work.count, work.seconds) for name, work in rows.items()),
+            row("our own work", "", totals.own_seconds),
+            row("whole solves", totals.solves, totals.seconds),
+        ]
+        if totals.costs:
+            # A numbered prefix is another in each solve, and takes its options from a dictionary.
+            prefix = "" if "*" in self._prefix else self._prefix
+            costs = ",".join(f"{cost:g}" for cost in totals.costs)
+            lines.append(f"  measured: -{prefix}snes_nlkrylov_costs {costs}")
+        return lines + [f"  advice: {advice}" for advice in self._advice(totals)[:2]]
+
+    def _advice(self, totals: Totals) -> list[str]:
+        ((cause, forced),) = self._causes.most_common(1)
+        advice = []
+        if cause:
+            where = "" if forced == totals.solves else f" in {forced} solves"
+            advice.append(f"every step{where} was Newton's, as {cause}")
+        elif 2 * totals.newton_solves > totals.solves > 2:
+            advice.append("shortcuts failed in most solves; smaller load or time steps suit them")
+        if 2 * totals.own_seconds > totals.seconds:
+            advice.append("our own work was most of the time, so stay with newtonls")
+        if self._tally["first"] == totals.solves > 2 and not cause:
+            advice.append("nothing was kept, as each solve had a new SNES; keep one solver")
+        return advice
+
+
+_ledgers: dict[str, Ledger] = {}
+
+
+def ledger_of(prefix: str) -> Ledger:
+    # Firedrake numbers the prefix of each new solver.
+    prefix = re.sub(r"^firedrake_\d+_", "firedrake_*_", prefix)
+    return _ledgers.get(prefix) or _ledgers.setdefault(prefix, Ledger(prefix))
+
+
+@atexit.register
+def _print_all() -> None:
+    """A C or Fortran program gets here from PetscFinalize, which ends the interpreter."""
+    for ledger in _ledgers.values():
+        if _IS_FIRST_RANK and ledger.is_printed and ledger.totals().solves:
+            ctypes.CDLL(None).fflush(None)  # what the program has printed comes first
+            print("\n".join(ledger.lines()), flush=True)
