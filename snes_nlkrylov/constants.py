@@ -14,7 +14,7 @@ CONTRACTS_WELL = 0.25
 #: The error may fall so much less than ‖f‖ has to, as their ratio drifts on any problem.
 SLACK = 3.0
 #: The last step is planned to pass the tolerance by this factor: a miss costs an assembly.
-SAFETY = 3.0
+SAFETY = 2.0
 #: Rows whose sizes lie within the first factor are in one unit. Beyond the second, inner solves
 #: weigh them. Between the two, weights cost a field split half as many steps again.
 BALANCED, UNBALANCED = 100.0, 1e6
@@ -35,16 +35,16 @@ LONGEST_PAUSE = 16
 
 # Inner solves
 
-#: The loosest forcing term with a PC. Looser steps cost more residuals than they save inner steps.
-LOOSEST = 0.03
+#: The loosest forcing term on a new Jacobian. Looser steps cost more than the inner steps saved.
+LOOSEST = 0.1
 #: The loosest for a last step, however near the root it starts.
 ACCURATE = 3e-3
-#: The loosest on an old matrix, while the active set moves, or matrix-free, where a step costs only one residual.
-ROUGH = 0.1
-#: An inner solve aims at this part of the model's error, and less where residuals are expensive.
-PAST_MODEL = 0.3
+#: The loosest on an old matrix, whose steps gain little anyway.
+LOOSEST_STALE = 0.3
 #: After so many inner steps, slow modes are worth a product each to keep.
 LONG_SOLVE = 12
+#: With fewer entries a row it takes more, as the window then costs more beside the PC.
+LONG_ROW = 30
 #: The directions kept under a short recurrence, where streaming them is most of a step's cost.
 SHORT_K = 10
 
@@ -52,8 +52,6 @@ SHORT_K = 10
 
 #: It is set up once the applications lost to its age cost this part of a set-up.
 WASTE = 0.5
-#: An inexact PC is also set up when the Jacobian has moved by this part, before losses can show.
-DRIFT = 0.3
 
 # Matrix-free steps
 
@@ -70,5 +68,5 @@ OVERSHOOT = 1.8
 
 #: The first shift of the diagonal. Later ones aim at this model error.
 FIRST_SHIFT, SHIFT_AIM = 0.03, 0.4
-#: The steps within which a last resort must halve ‖f‖. It may go uphill for long.
+#: The steps within which a last resort must lower ‖f‖ by a tenth. It may go uphill for long.
 RESORT_PATIENCE = 60

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from ..constants import CONTRACTS, DRIFT, PAST_MODEL, WASTE
+from ..constants import CONTRACTS, LOOSEST_STALE, WASTE
 from .estimate import Estimate
 from .prices import Prices
 from .watchdog import Backoff
@@ -32,6 +32,8 @@ class Account:
         #: The digits that an application gained when the PC was new, and those lost since.
         self._rate = self._waste = 0.0
         self._is_measured = False
+        #: Whether the Jacobian callback leaves the residual alone; None until that has been seen.
+        self.callback_is_pure: bool | None = None
         self.predictions, self.shortcuts = Backoff(), Backoff()
 
     @property
@@ -53,13 +55,16 @@ class Account:
         """
         estimate, prices = self.estimate, self.prices
         # Each step's inner solve goes past what the step can use.
-        step = prices.residual + prices.application * (1 + self._expected_steps(PAST_MODEL))
-        renewal = prices.assembly + min(prices.set_up, prices.application) * self.pc_is_exact
+        step = prices.residual + prices.application * (1 + self._expected_steps(LOOSEST_STALE))
+        # Under old factors a new matrix costs a set-up, or about as much in inner steps.
+        renewal = prices.assembly + WASTE * prices.set_up * self.pc_is_exact
         ahead, newton = digits(reach / estimate.error), estimate.contraction()
         stale = estimate.contraction(estimate.matrix.value)
+        if self.pc_is_exact:
+            stale /= 1 + stale  # secant pairs make up for part of the age
         keeping = _steps(ahead, stale) * step
         if needed is not None:
-            keeping = min(keeping, (max(_steps(digits(needed), stale), 1) - 1) * step - renewal)
+            keeping = min(keeping, (max(_steps(digits(needed), stale), 1) - 1) * step - prices.assembly)
         if not ahead:
             return keeping >= 0
         renewing, best = 0.0, math.inf
@@ -73,7 +78,7 @@ class Account:
         if self.lack_of_pc:
             return self.lack_of_pc
         age, prices = self.estimate.pc.value, self.prices
-        if not age < (CONTRACTS if self.pc_is_exact else DRIFT):
+        if not age < CONTRACTS:
             return "the Jacobian has moved"
         if self.pc_is_exact:
             loss = max(digits(reduction) / digits(age) - 1, 0)

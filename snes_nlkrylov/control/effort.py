@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..constants import DISTRUSTED, FEWEST_STEPS, LONGEST_STRETCH, ROUGH, TRUSTED
+from ..constants import DISTRUSTED, FEWEST_STEPS, LONGEST_STRETCH, LOOSEST, TRUSTED
 from ..records import Step, Task, Trial
 
 #: Differenced products are no more accurate than this.
@@ -12,7 +12,7 @@ TIGHTEST = 1e-6
 class Effort:
     def __init__(self, m: int, nested: bool) -> None:
         self._m, self._most = m, m if nested else 1
-        self._steps, self._forcing = min(self._most, FEWEST_STEPS), ROUGH
+        self._steps, self._forcing = min(self._most, FEWEST_STEPS), LOOSEST
         #: How many times longer than by default a differencing step is.
         self.stretch = 1.0
 
@@ -28,7 +28,7 @@ class Effort:
         error = trial.model_error
         if error >= DISTRUSTED / 2 or trial.length < 1:
             self.stretch = 1.0
-        elif step.eta > ROUGH and error < TRUSTED:
+        elif step.eta > LOOSEST and error < TRUSTED:
             self.stretch = min(LONGEST_STRETCH**0.5 * self.stretch, LONGEST_STRETCH)
         if has_failed or error > DISTRUSTED:
             self._resize(0.5)
@@ -36,14 +36,14 @@ class Effort:
             self._resize(2)
         # Solve a little past the model's accuracy. Where that rules, follow Eisenstat and Walker.
         holds = error < step.eta or (not step.fresh and error < TRUSTED)
-        forcing = ROUGH * error if holds else 0.9 * trial.ratio**2
-        self._forcing = ROUGH if has_failed else min(max(forcing, TIGHTEST), ROUGH)
+        forcing = LOOSEST * error if holds else 0.9 * trial.ratio**2
+        self._forcing = LOOSEST if has_failed else min(max(forcing, TIGHTEST), LOOSEST)
 
     def observe_prediction(self, trial: Trial) -> None:
         """What is left after a good one is nearly linear."""
         if trial.ratio < TRUSTED:
             self._resize(self._m)
-            self._forcing = max(ROUGH * trial.ratio, TIGHTEST)
+            self._forcing = max(LOOSEST * trial.ratio, TIGHTEST)
 
     def _resize(self, factor: float) -> None:
         self._steps = min(self._most, max(FEWEST_STEPS, int(factor * self._steps)))

@@ -9,8 +9,7 @@ from ..constants import (
     CONTRACTS,
     CONTRACTS_WELL,
     LOOSEST,
-    PAST_MODEL,
-    ROUGH,
+    LOOSEST_STALE,
     SAFETY,
     SLACK,
 )
@@ -84,7 +83,7 @@ class Planner:
         estimate, prices = self._estimate, self._account.prices
         theta = estimate.contraction(0.0 if is_fresh else estimate.matrix.value)
         if self.set_moves:
-            aim = Aim(ROUGH)  # an accurate solve would be for the wrong unknowns
+            aim = Aim(LOOSEST)  # an accurate solve would be for the wrong unknowns
         elif (
             self.is_within_reach()
             if is_fresh
@@ -92,12 +91,13 @@ class Planner:
         ):
             aim = self.last_aim(norm, estimate.error)
         elif theta < math.inf:
-            margin = min(PAST_MODEL, 3 * prices.application / prices.residual)
+            # The more a residual costs beside an inner step, the further past θ a solve goes.
+            margin = min(prices.application / prices.residual, 1.0)
             enough = (
                 self._needed(norm) if self.may_end_stale else self._reach() / (estimate.error or 1)
             )
             forcing = max(margin * theta, enough / SAFETY, TIGHTEST)
-            aim = Aim(min(forcing, LOOSEST if is_fresh else ROUGH))
+            aim = Aim(min(forcing, LOOSEST if is_fresh else LOOSEST_STALE))
         else:
             aim = Aim(LOOSEST)
         will_be_damped = 1 < theta < math.inf and not self.set_moves
@@ -116,7 +116,7 @@ class Planner:
         if self._has_own_test or not 0 < length < math.inf:
             return rtol
         # In badly scaled equations a PC can be far from the inverse, and its norm from the error.
-        loosest = max(rtol, ACCURATE / self.imbalance)
+        loosest = max(rtol, ACCURATE / math.sqrt(self.imbalance))
         overall = min(self._tolerance, rtol) * max(self.longest_step / length, 1)
         return loosest if length < self.small_step else min(max(overall, TIGHTEST), loosest)
 

@@ -27,7 +27,7 @@ TYPICAL = {
 }
 #: An entry of a factor costs so many of a product's in a solve. Factoring costs more solves with
 #: the root of the entries a row, and more again in PETSc's own code, which has no dense kernels.
-PER_ENTRY, PER_ROOT, WITHOUT_KERNELS = 2.5, 0.6, 3.0
+PER_ENTRY, PER_ROOT, WITHOUT_KERNELS = 3.5, 1.1, 2.0
 
 
 def of_factors(entries: float, factor_entries: float, is_native: bool) -> Prices:

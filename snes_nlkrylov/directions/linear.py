@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from .._petsc.calls import EPSILON
 from .._petsc.ksp import is_monitored, record_solve, show_step
-from ..constants import BALANCED, LONG_SOLVE, STAGNATION
+from ..constants import BALANCED, LONG_ROW, LONG_SOLVE, STAGNATION
 from ..control.watchdog import Watchdog
 from ..inner.gcr import Gcr
 from ..problem.problem import Problem
@@ -62,8 +62,10 @@ class LinearSolver:
 
     def note_new_matrix(self) -> None:
         self._images_hold = False
-        if self.store.gcr:
-            self.store.gcr.note_new_operator()
+        if gcr := self.store.gcr:
+            weights = self._problem.parts.weights
+            entries = weights.entries if weights and weights.entries else LONG_ROW
+            gcr.note_new_operator(LONG_SOLVE * max(LONG_ROW / entries, 1))
         self._clear_secants()
 
     def note_new_pc(self) -> None:

@@ -13,7 +13,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._petsc.calls import EPSILON, Array
-from ..constants import LONG_SOLVE
 from ..problem.model import Model
 from ..records import Ending, Stop
 from ..vectors.gram_schmidt import split
@@ -22,6 +21,8 @@ from ..window import DEPENDENT
 
 #: After a step that leaves more than this, the residual is no new direction, and the last v is.
 STAGNATES = 0.97
+#: So few new directions are not worth the work of mixing them into the window.
+FEW = 3
 
 _EVENT = PETSc.Log.Event("NLKrylovWindow")
 
@@ -38,6 +39,7 @@ class Gcr:
         #: Each z's u is the residual before so many v were taken off; None is the v before it.
         self._sources: list[int | None] = [None] * len(Z)
         self._kept = self._size = 0
+        self._long_solve = math.inf
         #: Whether a solve has been long enough to have slow modes.
         self.is_long = self._images_hold = False
         #: Whether the system is M⁻¹J·step = M⁻¹g, whose images cannot be kept.
@@ -62,8 +64,9 @@ class Gcr:
         self._kept = self._size = 0
         self.is_long = False
 
-    def note_new_operator(self) -> None:
-        self._images_hold = False
+    def note_new_operator(self, long_solve: float) -> None:
+        """Solves of more than so many steps are worth a window."""
+        self._images_hold, self._long_solve = False, long_solve
 
     def begin(self, model: Model, g: PETSc.Vec, z: PETSc.Vec) -> None:
         """Start on J·step = g, with z = M⁻¹g. That takes the first step."""
@@ -153,8 +156,8 @@ class Gcr:
     def truncate(self) -> None:
         """Keep the combinations that the preconditioned operator shrinks most."""
         kept, size = self._kept, self._size
-        self.is_long |= size > LONG_SOLVE
-        if size > kept and self.is_long and len(self._U) and not self.is_left:
+        self.is_long |= size > self._long_solve
+        if size > kept + FEW * (kept > 0) and self.is_long and len(self._U) and not self.is_left:
             with _EVENT:
                 self._keep_slow_modes(kept, size)
         self._size = self._kept

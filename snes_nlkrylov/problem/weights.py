@@ -8,6 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._petsc.matrices import has_row_sizes, row_sizes
+from .._petsc.solvers import entries_a_row
 from ..constants import UNBALANCED
 from ..vectors.space import Space
 
@@ -18,6 +19,8 @@ class RowWeights:
         self._supported: dict[str, bool] = {}
         #: The largest size over the smallest; infinite if the matrix does not tell.
         self.spread, self.are_needed = math.inf, False
+        #: The mean number of entries in a row, or 0.
+        self.entries = 0.0
         #: Rises whenever they change.
         self.version = 0
 
@@ -25,6 +28,7 @@ class RowWeights:
         kind = matrix.getType()
         if kind not in self._supported:
             self._supported[kind] = has_row_sizes(matrix, self.sizes)
+            self.entries = entries_a_row(matrix) if self._supported[kind] else 0.0
         self.spread, self.are_needed = math.inf, False
         if not self._supported[kind]:
             return

@@ -55,18 +55,19 @@ def damp_naturally(attempt: Callable[[float], Trial], whole: Trial) -> Trial | N
 
     `attempt` tries a length, and gives the ratio and the model error in terms of M⁻¹f.
     """
-    trial, too_long, found = whole, 1.0, None
+    trial, too_long, found, bar = whole, 1.0, None, 1.0
     for _ in range(MOST_TRIALS):
         length = trial.length
         best = length * length / (2 * trial.model_error) if trial.model_error else 1.0
-        if trial.ratio < (found.ratio if found else 1):
+        if trial.ratio < bar:
             # A trial costs far less than the Jacobian after it, so a timid one is worth bettering.
             found, longer = trial, math.sqrt(length * too_long)
-            if trial.ratio >= 1 - length - trial.model_error / 4:
-                longer = min(longer, best)
+            # Past Deuflhard's estimate of the best length, it must do far better than the model.
+            is_bold = longer > best and trial.ratio < 1 - length - trial.model_error / 4
+            longer = longer if is_bold else min(longer, best)
             if longer < 2 * length:
                 return trial
-            trial = attempt(longer)
+            trial, bar = attempt(longer), min(trial.ratio, 1 - 2 * longer if is_bold else 1)
         elif found:
             return attempt(found.length)
         else:

@@ -116,7 +116,7 @@ class Accelerated:
             return step, trial
         if not plan.is_newtons(step):
             step = keeper.resume(here, plan.as_newton(aim))
-            trial = judge.try_length(here, step, 1.0)
+            trial = trial if judge.must_damp(here, step, trial) else judge.try_length(here, step, 1.0)
         return step, judge.damp(here, step, trial)
 
     def _move(self, here: Point, step: Step, trial: Trial) -> Point:

@@ -83,11 +83,18 @@ class Judge:
         defect = found.point.norm if found.length == 1 else math.nan
         return self.precondition(here, found._replace(model_error=defect))
 
+    def must_damp(self, here: Point, step: Step, whole: Trial) -> bool:
+        """Whether a step has failed so badly that solving for it more accurately cannot save it."""
+        is_far = whole.ratio > 2 and whole.model_error > whole.point.norm / 2
+        is_taken = self._problem.facts.takes_full_steps or self._crosses_kink(here, whole)
+        return is_far and not (is_taken or self._is_noise(step, whole))
+
+    def _is_noise(self, step: Step, whole: Trial) -> bool:
+        return step.norm < self._plan.small_step or whole.point.norm <= self._tools.stopping.target
+
     def damp(self, here: Point, step: Step, whole: Trial) -> Trial | None:
         """For Newton's own step, whose `whole` length does not contract."""
-        tools, norm = self._tools, whole.point.norm
-        is_noise = step.norm < self._plan.small_step or norm <= tools.stopping.target
-        if self._problem.facts.takes_full_steps or is_noise:
+        if self._problem.facts.takes_full_steps or self._is_noise(step, whole):
             return whole if math.isfinite(whole.ratio) else None
         if not self._may_damp:
             return None
@@ -97,14 +104,17 @@ class Judge:
             # A step that comes back reversed has gone too far, as steps on a Picard matrix do.
             overlap = (1 + whole.ratio**2 - self._linear.deviation(0.0) ** 2) / 2
             return self.try_length(here, step, 1 / (1 - overlap)) if overlap < -0.5 else whole
-        # M⁻¹ from the soft side of a kink blows up what lies beyond. Newton's search would cross.
-        if tools.is_on_path and norm < CONTRACTS * here.norm:
+        if self._crosses_kink(here, whole):
             return whole
         with EVENT:
             return damp_naturally(
                 lambda length: self._with_deviation(self.try_length(here, step, length)),
                 self._with_deviation(whole),
             )
+
+    def _crosses_kink(self, here: Point, whole: Trial) -> bool:
+        """M⁻¹ from the soft side of one blows up what lies beyond. Newton's search would cross."""
+        return self._tools.is_on_path and whole.point.norm < CONTRACTS * here.norm
 
     def _with_deviation(self, trial: Trial) -> Trial:
         is_finite = math.isfinite(trial.ratio)

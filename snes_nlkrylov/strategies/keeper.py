@@ -67,6 +67,8 @@ class Keeper:
         if not (account.lack_of_pc or self._pc.fits(jacobian.matrix)):
             account.lose("the matrix changed")
         self._pc.hold()
+        if self._tools.is_time_step and account.callback_is_pure is None and account.has_matrix:
+            account.callback_is_pure = not problem.refresh(here)
         account.note_assembly()
         if problem.parts.weights:
             problem.parts.weights.read(jacobian.matrix)

@@ -13,8 +13,8 @@ from ..constants import (
     CONTRACTS,
     DISTRUSTED,
     LONG_SOLVE,
+    LOOSEST,
     OVERSHOOT,
-    ROUGH,
     STAGNATION,
     TRUSTED,
 )
@@ -107,7 +107,7 @@ class MatrixFree:
     def _observe(self, step: Step, trial: Trial) -> None:
         meets_bound = self._problem.activate(trial.point)
         self._effort.observe(step, trial, has_failed=trial.length < 1 or meets_bound)
-        is_stale = trial.model_error > ROUGH * step.eta or meets_bound
+        is_stale = trial.model_error > LOOSEST * step.eta or meets_bound
         if self._tools.method.minimises:
             self._stale = self._window.capacity
         elif trial.length < 1:
@@ -140,7 +140,7 @@ class MatrixFree:
         """That multiple's inverse, once a single product has left little."""
         tools, problem = self._tools, self._problem
         is_plain = not (problem.model.has_pc or problem.parts.scale or tools.method.minimises)
-        is_fast = step.fresh and step.inner_steps == 1 and step.eta <= ROUGH
+        is_fast = step.fresh and step.inner_steps == 1 and step.eta <= LOOSEST
         if not (is_plain and is_fast and tools.krylov and not self._is_chosen):
             return 0.0
         if trial.length < 1 or trial.ratio > DISTRUSTED or not problem.points.here:

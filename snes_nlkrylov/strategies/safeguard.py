@@ -142,7 +142,7 @@ class Safeguard:
 
     def _follow_resort(self, resort: Resort, here: Point, goal: float) -> Point | None:
         """Go on until steps are as fast as Newton's near a root. Returns a point below the goal."""
-        watchdog, fast_steps = Watchdog(RESORT_PATIENCE), 0
+        watchdog, fast_steps = Watchdog(RESORT_PATIENCE, 0.9), 0
         self._problem.counts.used_resort = True
         try:
             for point in resort(self._problem.move(here)):
