@@ -11,8 +11,9 @@ CONTRACTS = 0.7
 #: A predicted start, or a Newton step after which shortcuts resume, must leave at most this.
 #: Then Kantorovich's condition holds with room to spare, and the root ahead is the same.
 CONTRACTS_WELL = 0.25
-#: The error may fall so much less than ‖f‖ has to, as their ratio drifts on any problem.
-SLACK = 3.0
+#: An application's test sees a point only if the error has fallen at most so much less than ‖f‖.
+#: Their ratio drifts on any problem, but much further under penalty rows.
+SLACK = 30.0
 #: The last step is planned to pass the tolerance by this factor: a miss costs an assembly.
 SAFETY = 2.0
 #: Rows whose sizes lie within the first factor are in one unit. Beyond the second, inner solves
@@ -28,7 +29,7 @@ PATIENCE_ON_PATH, PATIENCE_COLD = 4, 15
 GROWTH = 2.0
 #: A start this near the last root, beside that root's norm, goes on from it.
 NEAR_ROOT = 0.25
-#: Inner steps within which a residual must fall by a tenth. Then the application's KSP may try.
+#: Inner steps within which a residual must contract. Then the application's KSP may try.
 STAGNATION = 100
 #: A shortcut that keeps failing is tried again after at most so many chances.
 LONGEST_PAUSE = 16

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from ._petsc.calls import EPSILON, Array
 from .problem.model import Model
-from .records import PLAIN_FRAME, Ending, Pair, Point, Step, Stop
+from .records import PLAIN_FRAME, Ending, Frame, Pair, Point, Step, Stop
 from .vectors.gram_schmidt import split
 from .vectors.space import Block, Space
 
@@ -59,7 +59,8 @@ class Window:
         self._births = np.zeros(k, int)
         self._growth = np.zeros(k)  # the paper's w
         self._clock = 0
-        self.capacity, self._frame = k, PLAIN_FRAME
+        self.capacity = k
+        self._frame: Frame | None = PLAIN_FRAME
         self.size = 0
         #: How often it was emptied, and what became of it, in words, since the monitor looked.
         self.restarts, self.last_change = 0, ""

@@ -32,8 +32,6 @@ class Account:
         #: The digits that an application gained when the PC was new, and those lost since.
         self._rate = self._waste = 0.0
         self._is_measured = False
-        #: Whether the Jacobian callback leaves the residual alone; None until that has been seen.
-        self.callback_is_pure: bool | None = None
         self.predictions, self.shortcuts = Backoff(), Backoff()
 
     @property
@@ -64,7 +62,9 @@ class Account:
             stale /= 1 + stale  # secant pairs make up for part of the age
         keeping = _steps(ahead, stale) * step
         if needed is not None:
-            keeping = min(keeping, (max(_steps(digits(needed), stale), 1) - 1) * step - prices.assembly)
+            keeping = min(
+                keeping, (max(_steps(digits(needed), stale), 1) - 1) * step - prices.assembly
+            )
         if not ahead:
             return keeping >= 0
         renewing, best = 0.0, math.inf

@@ -40,6 +40,8 @@ class Estimate:
         self.matrix, self.pc = Age(), Age()
         #: The distance to the root; and that at the last solve's start, over ‖f‖ there.
         self.error = self.error_per_norm = math.inf
+        #: How far the last solve has moved x.
+        self.last_move = math.inf
 
     def begin_solve(self, norm: float, known_change: float) -> None:
         self.error = self.error_per_norm * norm

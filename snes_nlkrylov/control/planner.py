@@ -35,7 +35,7 @@ class Planner:
         self.may_end_stale = not (ends_fresh or has_own_test)
         #: The longest step stands for the error at the start, which must fall by this factor.
         self.longest_step = longest_step
-        self._tolerance = SLACK * stopping.target / stopping.first_norm
+        self._tolerance = stopping.target / stopping.first_norm
         #: stol·‖x‖; how far the sizes of the matrix's rows exceed one unit; whether the last step
         #: has changed the active set.
         self.small_step, self.imbalance, self.set_moves = 0.0, 1.0, False
@@ -135,5 +135,14 @@ class Planner:
         if step.eta > self._accuracy(step.norm):
             return False
         has_stalled = here.norm <= self._stopping.target and trial.ratio > CONTRACTS
-        is_near = trial.ratio * step.norm <= self._allowed_error(step.norm)
-        return is_near or has_stalled or step.norm < self.small_step or self._has_own_test
+        allowed = self._allowed_error(step.norm)
+        if self._has_own_test:
+            # Whatever threshold ‖f‖ passes, the error must not be far behind.
+            fall = trial.point.norm / self._stopping.first_norm
+            allowed = max(allowed, SLACK * fall * max(self.longest_step, step.norm))
+        if step.norm < self.small_step:
+            # Under linear convergence a small step leaves an error of its own size.
+            allowed = (
+                math.inf if trial.ratio > CONTRACTS else max(allowed, LOOSEST * self.small_step)
+            )
+        return trial.ratio * step.norm <= allowed or has_stalled

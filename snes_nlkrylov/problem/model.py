@@ -34,6 +34,8 @@ class Model:
         """Follow the active set and the scale, and on request the sizes of the matrix's rows."""
         operator, weights, scale = self.jacobian.operator, self._weights, self._scale
         self._pc.null_space = operator.getNullSpace()
+        # One that a callback attaches is removed with the PC, for which there is then room.
+        self.has_pc |= equilibrates and bool(self._pc.null_space)
         self._range = (operator.getTransposeNullSpace() or None) if self._spare else None
         # Weights would change what is outside the range of J. With no PC they would be one.
         is_free = equilibrates and self.has_pc and not (self._range or self._pc.null_space)

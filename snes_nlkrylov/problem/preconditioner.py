@@ -17,6 +17,8 @@ from ..records import Ending, Stop
 from ..vectors.space import Space
 from .stopwatch import Timed
 
+_SELF_CONTAINED = "none", "lu", "cholesky", "qr", "svd", "ilu", "icc", "jacobi", "hypre"
+
 
 class Preconditioner:
     """It outlives a solve, as the factors do."""
@@ -56,6 +58,11 @@ class Preconditioner:
     def fits(self, matrix: PETSc.Mat) -> bool:
         """Whether the factors could stay over this matrix: the same object, and its pattern."""
         return not self._space.anywhere(self._structure(matrix) != self._built_from)
+
+    @property
+    def is_self_contained(self) -> bool:
+        """Whether it stays the same operator while held. Multigrid's finest level would not."""
+        return self._shows_copy or self.pc.getType() in _SELF_CONTAINED
 
     def hold(self) -> None:
         """Keep the PC as it is, whatever becomes of the matrix."""

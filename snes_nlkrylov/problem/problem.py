@@ -87,12 +87,11 @@ class Problem:
         residual.evaluate()
         residual.last_called = point
         (norm,) = self.space.norms(self.reduced(point.x, residual.f))
-        if not math.isfinite(norm):
+        if residual.f.equal(point.f) or not math.isfinite(norm):
             return False
-        residual.shown, has_changed = point, not residual.f.equal(point.f)
         residual.f.copy(point.f)
         point.norm, point.frame = norm, None
-        return has_changed
+        return True
 
     def move(self, point: Point) -> Point:
         self.points.here = point

@@ -9,6 +9,9 @@ from ..problem.problem import Problem
 from ..records import Point, Step, Trial
 from .trial import MOST_TRIALS, decreases_enough, try_length
 
+#: That of PETSc's searches.
+SHORTEST = 1e-12
+
 
 class Halving:
     """The paper's search: a descent check, halving, and a first length that it remembers."""
@@ -71,6 +74,8 @@ def damp_naturally(attempt: Callable[[float], Trial], whole: Trial) -> Trial | N
         elif found:
             return attempt(found.length)
         else:
+            if length < SHORTEST:
+                break
             too_long = length
             trial = attempt(min(max(best, length / 100), length / 2) if best >= 0 else length / 4)
     return None

@@ -41,6 +41,7 @@ class Memory:
         self._radius = max(NEAR_ROOT * size, GROWTH * move if self._radius >= 0 else 0.0)
         root.x.copy(self._root)
         if error and start.norm:
-            self.account.estimate.error_per_norm = error / start.norm
+            estimate = self.account.estimate
+            estimate.last_move, estimate.error_per_norm = error, error / start.norm
             if self.past:
                 self.past.note_solve(start, root)

@@ -34,7 +34,8 @@ def _look_at_pc(problem: Problem) -> Prices:
     if kind is PcKind.DIRECT:
         fill, is_native = factor_size(pc)
         entries = entries_a_row(problem.jacobian.matrix) if space.anywhere(fill > 0) else 0.0
-        return prices.of_factors(*space.maxima(entries, fill), is_native)
+        entries, fill = space.maxima(entries, fill)
+        return prices.of_factors(entries, fill, is_native)
     if kind is PcKind.CHEAP and space.anywhere(bool(block_types(pc) - _CHEAP_BLOCKS)):
         return TYPICAL[PcKind.DIRECT]
     return TYPICAL[kind]

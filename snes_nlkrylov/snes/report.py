@@ -119,8 +119,11 @@ class SnesReport:
         snes, problem = self._snes, self._problem
         discarded, self.iteration = self.iteration - iteration, iteration
         forget_iterations(snes, discarded)
-        problem.refresh(problem.move(point))
-        problem.residual.show(point)
+        # The residual stays as Newton would have it, unless a hook has posed a new problem since.
+        if problem.facts.has_update_hook:
+            problem.refresh(point)
+        problem.residual.show(problem.move(point))
+        point.frame = None
         point.x.copy(self._last_x)
         snes.setFunctionNorm(point.norm)
         problem.jacobian.stretch(1.0)

@@ -111,7 +111,7 @@ TABLE = {setting.name: setting for setting in (
             "the typical sizes of the unknowns"),
     Setting("final_jacobian", "true or false", _flag, True, True,
             "end each solve with a step on a new Jacobian, as adjoints need"),
-    Setting("costs", "estimate; measure; or four numbers, none below 0", _costs, "estimate", "estimate",
+    Setting("costs", "estimate; measure; or four numbers", _costs, "estimate", "estimate",
             "the costs of a residual, an assembly, a set-up and a PC application"),
     Setting("summary", "true or false", _flag, False, False,
             "print the totals of the whole run at its end"),

@@ -148,9 +148,7 @@ class Solve:
             memory.past if went_on or not work.linear else None,
             self._monitor,
             went_on,
-            bool(self._time_step),
-            # Nobody needs a TS's matrix afterwards.
-            settings.final_jacobian and not memory.account.callback_is_pure,
+            settings.final_jacobian,
             residual_refills,
         )
 

@@ -39,6 +39,7 @@ class Accelerated:
 
     def __call__(self, here: Point) -> Iterator[Iterate]:
         tools, plan, contracts = self._tools, self._plan, True
+        has_own_test = self._problem.facts.has_own_test
         watchdog = Watchdog(PATIENCE_ON_PATH if tools.is_on_path else PATIENCE_COLD)
         self._keeper.begin(here)
         self._measure(here)
@@ -49,12 +50,14 @@ class Accelerated:
             self._keeper.assemble(here)
             plan.imbalance = self._problem.model.imbalance
             step, trial = self._fresh_step(here, is_doubtful=not contracts)
-            if not trial or (tools.is_on_path and self._jumps(step)):
+            if not trial or (tools.is_on_path and self._jumps(step, trial)):
                 return
             is_accurate, contracts = plan.is_accurate(here, step, trial), trial.ratio <= CONTRACTS
             before, here = here.norm, self._move(here, step, trial)
-            yield Iterate(here, self._step_norm(before, here, step), trial.length, is_accurate)
-            if self._problem.facts.has_own_test and self._problem.after_edits(here) is not here:
+            iterate = Iterate(here, self._step_norm(before, here, step), trial.length, is_accurate)
+            if is_accurate or not has_own_test:
+                yield iterate
+            if is_accurate and has_own_test and self._problem.after_edits(here) is not here:
                 return
             if not watchdog.allows(step.norm, self._cost_in_patience(trial)):
                 return
@@ -116,12 +119,14 @@ class Accelerated:
             return step, trial
         if not plan.is_newtons(step):
             step = keeper.resume(here, plan.as_newton(aim))
-            trial = trial if judge.must_damp(here, step, trial) else judge.try_length(here, step, 1.0)
+            trial = (
+                trial if judge.must_damp(here, step, trial) else judge.try_length(here, step, 1.0)
+            )
         return step, judge.damp(here, step, trial)
 
     def _move(self, here: Point, step: Step, trial: Trial) -> Point:
         self._plan.observe(step, trial)
-        self._linear.move(here, trial.point)
+        self._linear.corrections.move(here, trial.point)
         self._problem.move(trial.point)
         self._plan.set_moves = self._keeper.follow_active_set(trial.point)
         return trial.point
@@ -132,9 +137,11 @@ class Accelerated:
         self._plan.small_step = self._tools.stopping.stol * x_norm
         return x_norm
 
-    def _jumps(self, step: Step) -> bool:
+    def _jumps(self, step: Step, trial: Trial) -> bool:
         """Next to a fold, Newton's steps grow without bound, and may land on another branch."""
-        return 0 < GROWTH * self._plan.longest_step < step.norm and not self._plan.set_moves
+        plan = self._plan
+        usual = self._account.estimate.last_move if trial.ratio > CONTRACTS else math.inf
+        return GROWTH * (plan.longest_step or usual) < step.norm and not plan.set_moves
 
     def _cost_in_patience(self, trial: Trial) -> float:
         """A moving active set is progress. A tiny step is closing in on a singular Jacobian."""

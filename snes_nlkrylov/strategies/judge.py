@@ -58,7 +58,7 @@ class Judge:
         is_last = point.norm <= self._tools.stopping.target
         if (is_last or account.renews_pc) and trial.ratio * blindness < CONTRACTS_WELL:
             return trial
-        ratio = self._linear.contraction(here, point)
+        ratio = self._linear.corrections.contraction(here, point)
         # Under a block PC, M⁻¹f may be all pressure. Rows of known sizes give a second fair norm.
         is_fair = blindness < math.inf and not account.pc_is_exact
         return (
@@ -102,7 +102,7 @@ class Judge:
             return self.search(here, step)
         if whole.ratio < 1:
             # A step that comes back reversed has gone too far, as steps on a Picard matrix do.
-            overlap = (1 + whole.ratio**2 - self._linear.deviation(0.0) ** 2) / 2
+            overlap = (1 + whole.ratio**2 - self._linear.corrections.deviation(0.0) ** 2) / 2
             return self.try_length(here, step, 1 / (1 - overlap)) if overlap < -0.5 else whole
         if self._crosses_kink(here, whole):
             return whole
@@ -119,5 +119,5 @@ class Judge:
     def _with_deviation(self, trial: Trial) -> Trial:
         is_finite = math.isfinite(trial.ratio)
         return trial._replace(
-            model_error=self._linear.deviation(trial.length) if is_finite else math.nan
+            model_error=self._linear.corrections.deviation(trial.length) if is_finite else math.nan
         )

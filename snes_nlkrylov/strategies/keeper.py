@@ -46,14 +46,14 @@ class Keeper:
         if not self._problem.activate(here):
             return False
         self._pc_is_old = self._is_undecided = True
-        self._linear.note_new_pc()
+        self._linear.corrections.forget()
         self._reframe(here)
         return True
 
     def assemble(self, here: Point) -> None:
         problem, account, jacobian = self._problem, self._account, self._problem.jacobian
         if problem.rescale(here):
-            self._linear.note_new_pc()
+            self._linear.corrections.forget()
         pc_type = self._pc.pc.getType()
         if self._tools.residual_refills:
             problem.residual.settle(here)
@@ -67,8 +67,8 @@ class Keeper:
         if not (account.lack_of_pc or self._pc.fits(jacobian.matrix)):
             account.lose("the matrix changed")
         self._pc.hold()
-        if self._tools.is_time_step and account.callback_is_pure is None and account.has_matrix:
-            account.callback_is_pure = not problem.refresh(here)
+        if not self._pc.is_self_contained:
+            self._linear.corrections.forget()
         account.note_assembly()
         if problem.parts.weights:
             problem.parts.weights.read(jacobian.matrix)
@@ -98,26 +98,17 @@ class Keeper:
         needed = self._tools.stopping.target / (here.norm or 1)
         return min(reduction, max(needed, min(self._account.estimate.contraction(), 1) ** 2))
 
-    def _finish(
-        self, here: Point, aim: Aim, solve: Callable[[Point, Aim, float], Step | None]
-    ) -> Step:
+    def _finish(self, here: Point, aim: Aim, solve: Callable[[Point, Aim, float], Step]) -> Step:
         account, linear = self._account, self._linear
-        reduction = min(aim.reduction, aim.norm / (here.norm or 1))
-        if self._pc_is_old and self._problem.facts.pc is not PcKind.NONE:
-            try:
-                step = solve(here, aim, account.affordable_steps(reduction))
-            except Stop as stop:
-                if stop.ending is not Ending.PRODUCT_NOT_FINITE:
-                    raise
-                self._pc.get_over_failure()
-                step = None
-            if not step:
-                account.estimate.pc.observe(1.0)
-                self._set_up("slow convergence")
-                step = linear.solve(here, aim, math.inf)
-        else:
-            step = solve(here, aim, math.inf)
-        if not (step and step.norm < math.inf):
+        is_on_trial = self._pc_is_old and self._problem.facts.pc is not PcKind.NONE
+        step = self._try_old_pc(here, aim, solve) if is_on_trial else solve(here, aim, math.inf)
+        if not step:
+            account.estimate.pc.observe(1.0)
+            self._set_up("slow convergence")
+            step = linear.solve(here, aim, math.inf)
+        # A solve that stagnates is of use only if the application's KSP would have stopped too.
+        is_good = linear.has_arrived or step.eta <= self._tools.stopping.linear_rtol
+        if not (is_good and step.norm < math.inf):
             raise Stop(Ending.STAGNATION)
         if digits(step.eta):
             account.note_inner_solve(max(step.inner_steps, 1), step.eta, self._pc_is_old)
@@ -127,6 +118,20 @@ class Keeper:
             monitor.note("" if step.fresh else "secant steps" if linear.is_mixed else "kept matrix")
         return step
 
+    def _try_old_pc(
+        self, here: Point, aim: Aim, solve: Callable[[Point, Aim, float], Step]
+    ) -> Step | None:
+        """None if it fails, or takes more steps than a set-up is worth."""
+        reduction = min(aim.reduction, aim.norm / (here.norm or 1))
+        try:
+            step = solve(here, aim, self._account.affordable_steps(reduction))
+        except Stop as stop:
+            if stop.ending is not Ending.PRODUCT_NOT_FINITE:
+                raise
+            self._pc.get_over_failure()
+            return None
+        return step if self._linear.has_arrived else None
+
     def _set_up(self, cause: str) -> None:
         problem = self._problem
         self._pc.pc.setReusePreconditioner(False)
@@ -135,5 +140,5 @@ class Keeper:
         if is_new and self._tools.monitor:
             self._tools.monitor.note(f"set-up: {cause}", again=True)
         self._account.note_set_up()
-        self._linear.note_new_pc()
+        self._linear.corrections.forget()
         self._pc_is_old = False

@@ -40,6 +40,7 @@ class Safeguard:
         self._takes_shortcuts = takes_shortcuts
         #: The steps that the application's limit leaves to the last resorts.
         self._steps_left = 0
+        self._solves_stagnate = False
 
     def solve(self, start: Point) -> None:
         """Returns on convergence, and raises otherwise."""
@@ -66,6 +67,7 @@ class Safeguard:
             return follow(self._report, strategy(here))
         except Stop as stop:
             self._get_over(stop)
+            self._solves_stagnate = stop.ending is Ending.STAGNATION
             return False
 
     def _get_over(self, stop: Stop) -> None:
@@ -75,7 +77,7 @@ class Safeguard:
             self._problem.preconditioner.get_over_failure()
 
     def _try_shortcuts(self, anchor: Point, travelled: float = 0.0) -> bool:
-        """True if they converge. If not, the solve is back at the anchor as if they had not been."""
+        """True if they converge. If not, the solve is back at the anchor."""
         self._problem.points.anchor, iteration = anchor, self._report.iteration
         if self._shortcuts_converge(anchor, travelled):
             return True
@@ -107,7 +109,8 @@ class Safeguard:
             is_near = iterate.length == 1 and ratio <= CONTRACTS_WELL and longest < math.inf
             # Shortcuts may spare Newton its last steps, but not win it more than its limit allows.
             is_near &= report.iteration + NEWTONS_LAST_STEPS <= stopping.max_it
-            if is_near and self._takes_shortcuts and tools.linear and retries.is_due():
+            may_retry = self._takes_shortcuts and tools.linear and not self._solves_stagnate
+            if is_near and may_retry and retries.is_due():
                 if self._try_shortcuts(here, longest):
                     return
                 retries.note(has_paid=False)

@@ -1,4 +1,4 @@
-"""What the paper's loop and the default matrix-free one share: linear updates, Orthomin, endings."""
+"""What the paper's loop and the matrix-free one share: linear updates, Orthomin, endings."""
 
 from __future__ import annotations
 

@@ -54,7 +54,6 @@ class Tools:
     monitor: Watcher | None
     #: Whether the solve goes on from the last root, or under a TS.
     is_on_path: bool
-    is_time_step: bool
     #: Whether its last step must be on a new Jacobian; and whether the residual fills that too.
     ends_fresh: bool
     residual_refills: bool
