@@ -11,9 +11,9 @@ CONTRACTS = 0.7
 #: A predicted start, or a Newton step after which shortcuts resume, must leave at most this.
 #: Then Kantorovich's condition holds with room to spare, and the root ahead is the same.
 CONTRACTS_WELL = 0.25
-#: An application's test sees a point only if the error has fallen at most so much less than ‖f‖.
-#: Their ratio drifts on any problem, but much further under penalty rows.
-SLACK = 30.0
+#: Steps are planned so that the error falls as far as ‖f‖ has to. It may miss by this factor, as
+#: their ratio drifts on any problem. Under penalty rows it misses by far more.
+SLACK = 5.0
 #: The last step is planned to pass the tolerance by this factor: a miss costs an assembly.
 SAFETY = 2.0
 #: Rows whose sizes lie within the first factor are in one unit. Beyond the second, inner solves

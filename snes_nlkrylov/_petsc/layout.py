@@ -97,7 +97,10 @@ class Layout:
         first.stateSet(MARKS[0])
         pc.setType("none")
         pc.setOperators(first, first)
+        set_ups = PETSc.Log.Event("PCSetUp")
+        set_ups.deactivate()  # this one is not the application's
         pc.setUp()
+        set_ups.activate()
         #: The nonzero state of the matrix at the last set-up. Another matrix makes it -1.
         self.pc_pattern = scratch.behind_reset(
             "PCSetOperators", lambda: pc.setOperators(second, second)

@@ -105,15 +105,21 @@ class Planner:
 
     def last_aim(self, norm: float, length: float) -> Aim:
         left = max(self._stopping.target / 2, TIGHTEST * norm)
-        return Aim(self._accuracy(length), math.inf if length < self.small_step else left)
+        reduction = min(self._accuracy(length), self._accuracy_by_tolerance(length))
+        return Aim(reduction, math.inf if length < self.small_step else left)
 
     def as_newton(self, aim: Aim) -> Aim:
         return Aim(min(aim.reduction, self._stopping.linear_rtol), aim.norm)
 
     def _accuracy(self, length: float) -> float:
         """What a linear solve must gain for a step of this length to end the solve."""
+        if self._has_own_test:
+            return self._stopping.linear_rtol
+        return self._accuracy_by_tolerance(length)
+
+    def _accuracy_by_tolerance(self, length: float) -> float:
         rtol = self._stopping.linear_rtol
-        if self._has_own_test or not 0 < length < math.inf:
+        if not 0 < length < math.inf:
             return rtol
         # In badly scaled equations a PC can be far from the inverse, and its norm from the error.
         loosest = max(rtol, ACCURATE / math.sqrt(self.imbalance))
@@ -135,14 +141,14 @@ class Planner:
         if step.eta > self._accuracy(step.norm):
             return False
         has_stalled = here.norm <= self._stopping.target and trial.ratio > CONTRACTS
-        allowed = self._allowed_error(step.norm)
+        allowed = SLACK * self._allowed_error(step.norm)
         if self._has_own_test:
             # Whatever threshold ‖f‖ passes, the error must not be far behind.
             fall = trial.point.norm / self._stopping.first_norm
-            allowed = max(allowed, SLACK * fall * max(self.longest_step, step.norm))
+            allowed = max(allowed, SLACK**2 * fall * max(self.longest_step, step.norm))
         if step.norm < self.small_step:
             # Under linear convergence a small step leaves an error of its own size.
             allowed = (
-                math.inf if trial.ratio > CONTRACTS else max(allowed, LOOSEST * self.small_step)
+                math.inf if trial.ratio > CONTRACTS else max(allowed, ACCURATE * self.small_step)
             )
         return trial.ratio * step.norm <= allowed or has_stalled

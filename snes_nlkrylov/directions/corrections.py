@@ -22,6 +22,7 @@ class Corrections:
         self._here: Point | None = None
         self._trial: Point | None = None
         self.norm = self._trial_norm = 0.0
+        self._is_marked = False
         self.forget()
 
     def forget(self) -> None:
@@ -45,6 +46,20 @@ class Corrections:
         gap = self._space.scratch
         gap.waxpy(length - 1, self.vector, self._trial_vector)
         return self._space.norms(gap)[0] / (self.norm or math.ulp(0))
+
+    def mark(self, here: Point) -> None:
+        """Remember where the kept factors point from here. No secant pairs need the vector now."""
+        self._is_marked = self._secants is not None and self._here is here
+        if self._secants and self._is_marked:
+            self.vector.copy(self._secants.z)
+
+    def reverses_mark(self, step: PETSc.Vec) -> bool:
+        """Then the Jacobian has turned singular on the way from where the factors were made."""
+        if not (self._secants and self._is_marked):
+            return False
+        mark = self._secants.z
+        overlap, first, second = self._space.products((step, mark), (step, step), (mark, mark))
+        return overlap < -0.5 * math.sqrt(first * second)
 
     def _apply(self, point: Point, out: PETSc.Vec) -> float:
         self._model.precondition(point.g, out)

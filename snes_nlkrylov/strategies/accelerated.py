@@ -47,10 +47,11 @@ class Accelerated:
         while True:
             if contracts:
                 here = yield from self._stale_steps(here)
+            self._linear.corrections.mark(here)
             self._keeper.assemble(here)
             plan.imbalance = self._problem.model.imbalance
             step, trial = self._fresh_step(here, is_doubtful=not contracts)
-            if not trial or (tools.is_on_path and self._jumps(step, trial)):
+            if not trial or (tools.is_on_path and self._leaves_path(step, trial)):
                 return
             is_accurate, contracts = plan.is_accurate(here, step, trial), trial.ratio <= CONTRACTS
             before, here = here.norm, self._move(here, step, trial)
@@ -137,11 +138,13 @@ class Accelerated:
         self._plan.small_step = self._tools.stopping.stol * x_norm
         return x_norm
 
-    def _jumps(self, step: Step, trial: Trial) -> bool:
-        """Next to a fold, Newton's steps grow without bound, and may land on another branch."""
+    def _leaves_path(self, step: Step, trial: Trial) -> bool:
+        """Next to a fold, Newton's steps grow without bound. Beyond one, they turn round."""
         plan = self._plan
         usual = self._account.estimate.last_move if trial.ratio > CONTRACTS else math.inf
-        return GROWTH * (plan.longest_step or usual) < step.norm and not plan.set_moves
+        jumps = GROWTH * (plan.longest_step or usual) < step.norm and not plan.set_moves
+        is_noise = step.norm < plan.small_step
+        return jumps or (not is_noise and self._linear.corrections.reverses_mark(step.vector))
 
     def _cost_in_patience(self, trial: Trial) -> float:
         """A moving active set is progress. A tiny step is closing in on a singular Jacobian."""

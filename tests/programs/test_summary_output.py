@@ -1,0 +1,82 @@
+"""The table at the end of a run, from C and from Python, and the walk-through that shows it."""
+
+import re
+import shlex
+
+import pytest
+from support import ROOT, flags, launch, python, script
+
+SUMMARY = "-snes_nlkrylov_summary"
+ROWS = {
+    "residuals": "SNESFunctionEval",
+    "assemblies": "SNESJacobianEval",
+    "PC set-ups": "PCSetUp",
+    "PC applications": "PCApply",
+}
+both_ranks = pytest.mark.parametrize("ranks", [1, 2])
+
+
+def count(output, name):
+    return int(re.search(rf"^ *{name} +(\d+)", output, re.M)[1])
+
+
+def assert_matches_log(output):
+    assert output.count("nlKrylov summary") == 1
+    assert {row: count(output, row) for row in ROWS} == {
+        row: count(output, event) for row, event in ROWS.items()
+    }
+
+
+@both_ranks
+def test_from_c(ranks, tutorial):
+    program, text = tutorial("snes/tutorials/ex5.c"), f"-da_refine 3 -python {flags()} {SUMMARY}"
+    logged = launch(ranks, program, text, "-log_view")
+    assert_matches_log(logged)
+    unlogged = launch(ranks, program, text)
+    assert [count(unlogged, row) for row in ROWS] == [count(logged, row) for row in ROWS]
+
+
+def test_from_fortran(build):
+    output = launch(2, build(ROOT / "examples/bratu_1d.F90"), f"-python {flags()} {SUMMARY}")
+    assert output.count("1 solves: 0 failed") == 1
+
+
+NEW_SOLVERS = """
+import sys
+from models import Program, Reaction
+from petsc4py import PETSc
+
+for _ in range(3):
+    # The log is off, and an event of the program's is open around each solve.
+    with PETSc.Log.Event("Step"):
+        Program(Reaction(8), " ".join(sys.argv[1:])).solve().assert_solved(1e-5)
+"""
+
+
+@both_ranks
+def test_from_python_with_a_new_snes_for_each_solve(ranks, tmp_path):
+    output = script(ranks, tmp_path, NEW_SOLVERS, SUMMARY)
+    assert output.count("3 solves: 0 failed, 0 handed to Newton") == 1
+    assert "each solve had a new SNES" in output
+    assert output.count("advice:") <= 2
+
+
+def test_the_cause_of_plain_newton_is_named(tmp_path):
+    output = script(1, tmp_path, NEW_SOLVERS, f"{SUMMARY} -ksp_monitor_true_residual -snes_view")
+    for line in "advice: every step was Newton's, as", "inner solve: .*", "CONVERGED_.*":
+        assert re.search(f"{line} the KSP is watched", output), line
+
+
+def test_nothing_is_printed_unasked(tmp_path):
+    assert "nlKrylov" not in script(1, tmp_path, NEW_SOLVERS, "-snes_nlkrylov_costs measure")
+
+
+def test_the_walk_through():
+    """Its commands run as they stand, and the plugin does less work than Newton."""
+    page = (ROOT / "docs/tuning.md").read_text(encoding="utf-8")
+    lines = re.findall(r"^python (.*)$", page.replace("\\\n", " "), re.M)
+    newton, summary, tuned = (python(1, *map(shlex.quote, shlex.split(line))) for line in lines)
+    assert "-snes_nlkrylov_costs" in summary
+    for output in summary, tuned:
+        assert count(output, "PC set-ups") < count(newton, "PCSetUp") / 2
+        assert count(output, "assemblies") < count(newton, "SNESJacobianEval")
