@@ -151,6 +151,7 @@ class Stopping:
     first_norm: float
     target: float
     stol: float
+    stol_is_chosen: bool
     #: Whether any step below stol ends the solve: under the application's stol or test, or a TS.
     trusts_small_steps: bool
     max_it: int

@@ -42,9 +42,9 @@ class Bratu(GridProblem):
         return passed, f"max u = {maximum:.13g}, {text}"
 
 
-def follow_branch(problem, steps, text=""):
+def follow_branch(problem, steps, text="", jacobian="differences"):
     """Returns the root at λ = 6. `text` holds options."""
-    snes, u = problem.create_snes(), problem.start()
+    snes, u = problem.create_snes(jacobian), problem.start()
     snes.setTolerances(rtol=1e-8)
     snes.setErrorIfNotConverged(True)
     with temporary_options(text):

@@ -29,6 +29,8 @@ class Account:
         self.prices, self.estimate = prices, Estimate()
         #: Whether the matrix is one of ours to go on with; and why the PC is not, if it is not.
         self.has_matrix, self.lack_of_pc = False, "no factors yet"
+        #: Whether there has been no assembly since the set-up.
+        self.pc_is_of_matrix = False
         #: The digits that an application gained when the PC was new, and those lost since.
         self._rate = self._waste = 0.0
         self._is_measured = False
@@ -96,11 +98,12 @@ class Account:
         return digits(reduction) / self._rate if self._rate else 0.0
 
     def note_assembly(self) -> None:
-        self.has_matrix = True
+        self.has_matrix, self.pc_is_of_matrix = True, False
         self.estimate.matrix.renew()
 
     def note_set_up(self) -> None:
         self.lack_of_pc, self._waste, self._is_measured = "", 0.0, False
+        self.pc_is_of_matrix = True
         self.estimate.pc.renew()
 
     def note_newton_step(self, length: float, ratio: float, norm: float, damping: float) -> None:

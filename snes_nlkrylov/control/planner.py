@@ -148,7 +148,7 @@ class Planner:
             allowed = max(allowed, SLACK**2 * fall * max(self.longest_step, step.norm))
         if step.norm < self.small_step:
             # Under linear convergence a small step leaves an error of its own size.
-            allowed = (
-                math.inf if trial.ratio > CONTRACTS else max(allowed, ACCURATE * self.small_step)
-            )
+            if trial.ratio > CONTRACTS or self._stopping.stol_is_chosen:
+                return True
+            allowed = max(allowed, ACCURATE * self.small_step)
         return trial.ratio * step.norm <= allowed or has_stalled

@@ -60,7 +60,7 @@ MEANINGS: dict[Ending, tuple[int, str]] = {
     ),
     Ending.KSP_FAILED: (
         Reason.DIVERGED_LINEAR_SOLVE,
-        "the application's KSP failed; see why with -ksp_converged_reason",
+        "the application's KSP failed; see why with -ksp_converged_reason, or try another -pc_type",
     ),
     Ending.NPC_FAILED: (
         Reason.DIVERGED_INNER,

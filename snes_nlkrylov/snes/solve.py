@@ -172,11 +172,13 @@ class Solve:
         rtol, atol, stol, max_it = snes.getTolerances()
         has_rtol = facts.iterates and not snes.getUseEW()
         linear_rtol = self._problem.ksp.getTolerances()[0] if has_rtol else DEFAULT_LINEAR_RTOL
+        has_stol = self._choices.has_stol(stol)
         return Stopping(
             start.norm,
             max(atol, rtol * start.norm),
             stol,
-            facts.has_own_test or bool(self._time_step) or self._choices.has_stol(stol),
+            has_stol,
+            has_stol or facts.has_own_test or bool(self._time_step),
             max_it,
             max_it_is_chosen(max_it),
             min(max(linear_rtol, 1e-13), 0.5),

@@ -52,8 +52,11 @@ class Keeper:
 
     def assemble(self, here: Point) -> None:
         problem, account, jacobian = self._problem, self._account, self._problem.jacobian
+        weights = problem.parts.weights
         if problem.rescale(here):
             self._linear.corrections.forget()
+        if weights and self.keeps_pc and account.pc_is_of_matrix:
+            weights.remember(jacobian.matrix)
         pc_type = self._pc.pc.getType()
         if self._tools.residual_refills:
             problem.residual.settle(here)
@@ -69,9 +72,11 @@ class Keeper:
         self._pc.hold()
         if not self._pc.is_self_contained:
             self._linear.corrections.forget()
+        if weights:
+            weights.read(jacobian.matrix)
+            if self.keeps_pc and weights.have_changed_units():
+                account.lose("rows have changed their units")
         account.note_assembly()
-        if problem.parts.weights:
-            problem.parts.weights.read(jacobian.matrix)
         self._pc_is_old = self._is_undecided = True
         self._reframe(here)
 

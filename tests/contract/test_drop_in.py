@@ -202,15 +202,18 @@ def test_ksp_follows_a_matrix_that_is_refilled_after_the_solve(text):
     assert program.adjoint_error() < 1e-8
 
 
-def test_final_jacobian_costs_one_assembly_and_can_be_turned_off():
-    def run(text):
-        before = factorisations()
-        program = Program(Reaction(), f"{LU} {TIGHT} {text}").solve()
-        program.assert_solved()
-        return len(program.assemblies), factorisations() - before
+def test_a_solve_may_end_on_an_old_matrix_only_without_the_final_jacobian():
+    def assemblies_in_last_solve(text):
+        model = Reaction()
+        program = Program(model, f"{LU} {text}").solve()
+        residual, before = model.f, len(program.assemblies)
+        model.f = lambda u: residual(u) - 1e-4
+        assert program.solve().reason > 0
+        assert np.linalg.norm(model.f(program.x)) < 1e-10
+        return len(program.assemblies) - before
 
-    assemblies, set_ups = run("")
-    assert run("-snes_nlkrylov_final_jacobian false") == (assemblies - 1, set_ups)
+    assert assemblies_in_last_solve("") == 1
+    assert assemblies_in_last_solve("-snes_nlkrylov_final_jacobian false") == 0
 
 
 def test_python_ksp_is_the_linear_solver():

@@ -120,7 +120,8 @@ def notes_of(problem, text="", jacobian="differences", prepare=None, method="GMR
     ],
 )
 def test_symmetry_is_detected_through_noise_and_preconditioners(method, jacobian, text):
-    short, _ = notes_of(Bratu(48, 5.0, 0.0), text, jacobian, method=method)
+    n = 128 if "icc" in text else 48  # short solves have no use for the recurrence
+    short, _ = notes_of(Bratu(n, 5.0, 0.0), text, jacobian, method=method)
     assert sum(short) >= len(short) / 3
 
 
