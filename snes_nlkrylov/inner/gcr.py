@@ -124,7 +124,8 @@ class Gcr:
             parts = split(space, v, V, V[:0], self._y[:0].real, once_above=0.1)
             space.add(v, (V, -parts.pending))
             self._R[:size, size], whole = parts.coefficients, parts.whole
-        overlap, square, z_square = (p.item() for p in space.dots((r, v), (v, v), (z, z)))
+        products = space.dots((r, v), (v, v), (z, z), (r, r))
+        overlap, square, z_square, r_square = (product.item() for product in products)
         length = math.sqrt(abs(square))
         if not math.isfinite(length + abs(z_square)):
             raise Stop(Ending.PRODUCT_NOT_FINITE)
@@ -134,7 +135,10 @@ class Gcr:
         v.scale(1 / length)
         r.axpy(-overlap / length, v)
         self._R[size, size], self._y[size], self._size = length, overlap / length, size + 1
-        self._last_norm, (self.norm,) = self.norm, space.norms(r)
+        # Pythagoras saves a reduction, unless the step has gained so much that digits cancel.
+        left = abs(r_square) - abs(overlap / length) ** 2
+        norm = math.sqrt(left) if left > EPSILON**0.5 * abs(r_square) else space.norms(r)[0]
+        self._last_norm, self.norm = self.norm, norm
         gain = self.gain
         if self._sources[size] is not None:
             self.preconditioned_norm = math.sqrt(abs(z_square))
