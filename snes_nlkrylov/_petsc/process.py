@@ -63,7 +63,7 @@ _python_objects: dict[int, tuple[str, bytes]] = {}
 
 
 def retire_at_exit(obj: PETSc.SNES | PETSc.Mat) -> None:
-    is_snes = isinstance(obj, PETSc.SNES)
+    is_snes = obj.getClassName() == "SNES"
     _python_objects[obj.handle] = (
         ("SNESSetType", b"ksponly") if is_snes else ("MatSetType", b"shell")
     )

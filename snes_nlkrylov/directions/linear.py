@@ -6,7 +6,7 @@ import math
 
 from petsc4py import PETSc
 
-from .._petsc.ksp import is_monitored, record_solve, show_step
+from .._petsc.ksp import show_step
 from ..constants import BALANCED, CONTRACTS, LONG_ROW, LONG_SOLVE, STAGNATION
 from ..control.watchdog import Watchdog
 from ..inner.gcr import Gcr
@@ -52,7 +52,7 @@ class LinearSolver:
         self.corrections = Corrections(
             problem.space, problem.model, store.corrections, store.secants
         )
-        self._watcher = problem.ksp if is_monitored(problem.ksp) else None
+        self._watcher = problem.watcher
         self._images_hold = False
         #: Of the present linear solve: GCR while it is at work, the steps so far, whether secant
         #: pairs take part, and whether it has met its aim.
@@ -138,7 +138,7 @@ class LinearSolver:
             self._steps, has_direction = self._steps + 1, gcr.iterate(self._model)
         problem.counts.inner_steps += self._steps - before
         reason = Reason.CONVERGED_RTOL if problem.facts.iterates else Reason.CONVERGED_ITS
-        record_solve(problem.ksp, self._steps - before, gcr.norm, reason)
+        problem.record_solve(self._steps - before, gcr.norm, reason)
         return step
 
     def _is_for_cycles(self, gcr: Gcr) -> bool:

@@ -6,7 +6,6 @@ from collections.abc import Callable
 
 from petsc4py import PETSc
 
-from .._petsc.ksp import is_monitored, record_solve
 from ..inner.solver import InnerSolver
 from ..problem.problem import Problem
 from ..records import Ending, Pair, Point, Step, Stop, Task
@@ -41,7 +40,7 @@ class Template:
         problem.timed(subroutine)(problem.operator, self._window.residual, direction)
         problem.model.adopt(direction)
         problem.model.multiply_once(direction, image)
-        record_solve(problem.ksp, 1, self._window.residual_norm, Reason.CONVERGED_ITS)
+        problem.record_solve(1, self._window.residual_norm, Reason.CONVERGED_ITS)
         return Pair(direction, image, 1)
 
     def _by_ksp(self, task: Task) -> Pair:
@@ -50,8 +49,7 @@ class Template:
         ksp, ours, (direction, image, _, _) = self._inner.ksp, self._inner.krylov, window.inbox
         if ours:
             budget = problem.jacobian.affordable_products(task.steps + window.capacity)
-            watcher = problem.ksp if is_monitored(problem.ksp) else None
-            ours.prepare(problem.model, task, budget, watcher)
+            ours.prepare(problem.model, task, budget, problem.watcher)
             ksp.setTolerances(rtol=task.rtol, max_it=task.steps)
             ksp.solve(window.residual, direction)
         else:
@@ -69,5 +67,5 @@ class Template:
             problem.model.multiply_once(direction, image)
         # Stopping early is our plan, and no failure.
         reason = reason if reason > 0 and problem.facts.iterates else Reason.CONVERGED_ITS
-        record_solve(problem.ksp, steps, ksp.getResidualNorm(), reason)
+        problem.record_solve(steps, ksp.getResidualNorm(), reason)
         return Pair(direction, image, steps, is_short=bool(ours and ours.symmetry.short))

@@ -63,6 +63,11 @@ class Facts(NamedTuple):
         return self.has_update_hook or self.has_right_npc
 
     @property
+    def ksp_applies_pc(self) -> bool:
+        """Whether each use of the factors is a real KSPSolve, so that its monitors see it."""
+        return self.ksp_is_inspected and not self.iterates and self.pc is PcKind.DIRECT
+
+    @property
     def is_matrix_free(self) -> bool:
         """With neither a matrix nor a PC there is nothing to keep but the window."""
         return not self.assembles and self.pc is PcKind.NONE

@@ -34,9 +34,9 @@ class Preconditioner:
         self._left_behind: tuple[object, ...] = ()
         self.null_space = PETSc.NullSpace()
 
-    def begin(self, ksp: PETSc.KSP, pc: PETSc.PC, timed: Timed) -> None:
+    def begin(self, ksp: PETSc.KSP, pc: PETSc.PC, by_ksp: bool, timed: Timed) -> None:
         self._ksp, self.pc = ksp, pc
-        self._apply, self._set_up = timed(pc.apply), timed(set_up_pc)
+        self._apply, self._set_up = timed(ksp.solve if by_ksp else pc.apply), timed(set_up_pc)
 
     def is_untouched_here(self, matrix: PETSc.Mat) -> bool:
         """Whether the PC and the matrix are on this rank as the last solve left them."""

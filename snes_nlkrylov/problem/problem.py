@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from .._petsc.bounds import use_galerkin
 from .._petsc.calls import Array
+from .._petsc.ksp import is_monitored, record_solve
 from .._petsc.snes import function_domain_error_here, take_initial_function
 from .._petsc.vectors import unlock
 from ..records import Counts, Ending, PcKind, Point, Stop, Verdict
@@ -44,9 +45,15 @@ class Problem:
         self.operator = self.jacobian.operator
         self._has_scale = False
         self.points.clear()
-        self.preconditioner.begin(self.ksp, pc, timed)
+        self.preconditioner.begin(self.ksp, pc, facts.ksp_applies_pc, timed)
+        #: The KSP, if its monitors are to hear of the steps that are taken in its place.
+        self.watcher = self.ksp if is_monitored(self.ksp) and not facts.ksp_applies_pc else None
         if parts.reduced:
             parts.reduced.begin(self.jacobian.multiply)
+
+    def record_solve(self, steps: int, norm: float, reason: int) -> None:
+        if not self.facts.ksp_applies_pc:
+            record_solve(self.ksp, steps, norm, reason)
 
     def start(self) -> Point:
         is_given = take_initial_function(self.snes) and not self.facts.has_left_npc

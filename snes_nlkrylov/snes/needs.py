@@ -70,9 +70,10 @@ class Needs:
 
 def why_newton(facts: Facts, method: Method, max_it: int, limits_steps: bool) -> str:
     """What in the application's set-up rules shortcuts out, if anything."""
+    is_watched = facts.ksp_is_inspected and not facts.ksp_applies_pc
     causes = {
         "the KSP or the PC has hooks, or solves another system": facts.ksp_changes_the_system,
-        "the KSP is watched by a monitor, a test or a history": facts.ksp_is_inspected,
+        "the KSP is watched by a monitor, a test or a history": is_watched,
         "the line search lowers an objective": facts.has_objective,
     }
     if not facts.is_matrix_free:

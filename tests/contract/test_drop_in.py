@@ -168,6 +168,22 @@ def test_options_that_watch_the_ksp(option, line, text, capfd):
         assert min(map(float, re.findall(r"\|\|r\(i\)\|\|/\|\|b\|\| (\S+)", output))) < 0.1
 
 
+def test_a_library_that_logs_a_direct_solve_still_keeps_its_factors():
+    """As FESTIM and dolfiny do. The monitor sees real solves."""
+
+    def run(method):
+        program, before, steps = Program(Reaction(10), LU, method), factorisations(), []
+        program.ksp.setMonitor(lambda ksp, step, norm: steps.append(step))
+        for _ in range(4):
+            program.solve().assert_solved(1e-6)
+            program.model.root = 1.02 * program.model.root
+        assert steps == [0, 1] * get("KSPGetTotalIterations", Int, program.ksp)
+        return factorisations() - before
+
+    ours, newton = ours_and_newton(run)
+    assert ours <= newton / 2
+
+
 def test_ksp_has_a_reason_after_a_zero_pivot():
     program = Program(Reaction(6), "-ksp_type preonly -pc_type lu", comm=PETSc.COMM_SELF)
     program.after_assembly = program.matrix.zeroEntries
