@@ -47,9 +47,9 @@ class Corrections:
         gap.waxpy(length - 1, self.vector, self._trial_vector)
         return self._space.norms(gap)[0] / (self.norm or math.ulp(0))
 
-    def mark(self, here: Point) -> None:
+    def mark(self, here: Point | None) -> None:
         """Remember where the kept factors point from here. No secant pairs need the vector now."""
-        self._is_marked = self._secants is not None and self._here is here
+        self._is_marked = bool(self._secants and here and self._here is here)
         if self._secants and self._is_marked:
             self.vector.copy(self._secants.z)
 

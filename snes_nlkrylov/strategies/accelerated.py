@@ -36,6 +36,8 @@ class Accelerated:
         )
         # Newton's line search may keep state, so once it is at work it is left to Newton.
         self._judge = Judge(tools, self._linear, self._plan, may_damp=not travelled)
+        #: That of the last step.
+        self._undamped_length = 0.0
 
     def __call__(self, here: Point) -> Iterator[Iterate]:
         tools, plan, contracts = self._tools, self._plan, True
@@ -45,9 +47,10 @@ class Accelerated:
         self._measure(here)
         here = self._predicted(here)
         while True:
+            reached = here
             if contracts:
                 here = yield from self._stale_steps(here)
-            self._linear.corrections.mark(here)
+            self._linear.corrections.mark(here if here is not reached else None)
             self._keeper.assemble(here)
             plan.imbalance = self._problem.model.imbalance
             step, trial = self._fresh_step(here, is_doubtful=not contracts)
@@ -127,6 +130,7 @@ class Accelerated:
 
     def _move(self, here: Point, step: Step, trial: Trial) -> Point:
         self._plan.observe(step, trial)
+        self._undamped_length = step.norm
         self._linear.corrections.move(here, trial.point)
         self._problem.move(trial.point)
         self._plan.set_moves = self._keeper.follow_active_set(trial.point)
@@ -142,7 +146,8 @@ class Accelerated:
         """Next to a fold, Newton's steps grow without bound. Beyond one, they turn round."""
         plan = self._plan
         usual = self._account.estimate.last_move if trial.ratio > CONTRACTS else math.inf
-        jumps = GROWTH * (plan.longest_step or usual) < step.norm and not plan.set_moves
+        longest = max(plan.longest_step, self._undamped_length)
+        jumps = GROWTH * (longest or usual) < step.norm and not plan.set_moves
         is_noise = step.norm < plan.small_step
         return jumps or (not is_noise and self._linear.corrections.reverses_mark(step.vector))
 
