@@ -19,7 +19,7 @@ class Effort:
     def task(self, needed_reduction: float, images_hold: bool) -> Task:
         return Task(self._steps, max(self._forcing, min(0.5, 0.8 * needed_reduction)), images_hold)
 
-    def utmost_task(self, needed_reduction: float) -> Task:
+    def full_task(self, needed_reduction: float) -> Task:
         self.stretch = 1.0
         return Task(self._m, TIGHTEST, keep_basis=True)
 

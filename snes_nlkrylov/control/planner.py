@@ -140,7 +140,8 @@ class Planner:
         """Whether the trial may end the solve. A small ‖f‖ alone is blind to some rows."""
         if step.eta > self._accuracy(step.norm):
             return False
-        has_stalled = here.norm <= self._stopping.target and trial.ratio > CONTRACTS
+        gains = trial.ratio <= CONTRACTS or trial.point.norm <= CONTRACTS_WELL * here.norm
+        has_stalled = here.norm <= self._stopping.target and not gains
         allowed = SLACK * self._allowed_error(step.norm)
         if self._has_own_test:
             # Whatever threshold ‖f‖ passes, the error must not be far behind.

@@ -51,16 +51,18 @@ class Judge:
 
     def precondition(self, here: Point, trial: Trial) -> Trial:
         """The same trial with its ratio in terms of ‖M⁻¹f‖."""
-        point, account, blindness = trial.point, self._tools.account, self._problem.model.blindness
+        point, account, model = trial.point, self._tools.account, self._problem.model
         if not math.isfinite(point.norm):
             return trial._replace(ratio=math.nan)
         # M⁻¹f is also the next step's first direction, unless there is none or it has a new PC.
         is_last = point.norm <= self._tools.stopping.target
-        if (is_last or account.renews_pc) and trial.ratio * blindness < CONTRACTS_WELL:
+        # A row's size also holds the units of its unknowns, so weights do not vouch for the error.
+        doubt = max(model.blindness, model.imbalance if is_last else 1)
+        if (is_last or account.renews_pc) and trial.ratio * doubt < CONTRACTS_WELL:
             return trial
         ratio = self._linear.corrections.contraction(here, point)
         # Under a block PC, M⁻¹f may be all pressure. Rows of known sizes give a second fair norm.
-        is_fair = blindness < math.inf and not account.pc_is_exact
+        is_fair = model.blindness < math.inf and not account.pc_is_exact
         return (
             trial if is_fair and ratio > CONTRACTS >= trial.ratio else trial._replace(ratio=ratio)
         )

@@ -101,7 +101,7 @@ class MatrixFree:
             if step.fresh and task is not usual:
                 return step, None
             if step.fresh:
-                task = effort.utmost_task
+                task = effort.full_task
             effort.stretch = 1.0
 
     def _observe(self, step: Step, trial: Trial) -> None:

@@ -18,6 +18,11 @@ def test_drawn_runs_are_solved_as_well_as_by_newton(first):
     assert outcome.converged > outcome.solves / 2
 
 
+@pytest.mark.parametrize("seed", [466, 2685])
+def test_a_kink_in_rows_that_the_norm_hides_is_not_passed_over(seed):
+    assert not compare([seed]).faults
+
+
 def test_the_comparison_finds_a_solver_that_is_worse():
     """Richardson's iteration fails on most draws, and one linear solve claims what it is not."""
     assert any("where Newton has" in line for line in compare(range(4), "nrichardson").faults)
