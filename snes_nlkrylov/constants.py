@@ -56,7 +56,7 @@ WASTE = 0.5
 
 # Matrix-free steps
 
-#: Inner steps start at this and double while the model holds: long early steps lead astray.
+#: Inner steps start at this and double while the model holds: long early steps leave the basin.
 FEWEST_STEPS = 4
 #: The model errors below which the model holds, and above which it fails.
 TRUSTED, DISTRUSTED = 0.03, 0.5

@@ -12,7 +12,7 @@ pytestmark = pytest.mark.mpi
 PCS = {
     "none": ("No PC", "-pc_type none"),
     "ilu": ("Cheap", ILU),
-    "gamg": ("Dear", GAMG),
+    "gamg": ("Expensive", GAMG),
     "lu": ("direct", LU),
 }
 SCALE = "-snes_nlkrylov_scale 2"
