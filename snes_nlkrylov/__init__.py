@@ -14,7 +14,7 @@ from .helpers.dense import as_mat, as_vec
 from .methods import GCR, GCRO, GMRESR, LGMRES, Orthomin
 from .snes.misspelt import stand_in as _stand_in
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["GCR", "GCRO", "GMRESR", "LGMRES", "Orthomin", "as_mat", "as_vec", "use_complex_step"]
 
 

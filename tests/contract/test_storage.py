@@ -1,19 +1,22 @@
-"""The work vectors that -snes_view counts are those of the table in docs/architecture.md."""
+"""The work vectors and matrices are those that docs/architecture.md states."""
 
+import gc
 import re
 
 import pytest
 from models import GAMG, ILU, LU, Program, Reaction, printed
+from petsc4py import PETSc
 from support import METHODS, ROOT, every_method
 
 pytestmark = pytest.mark.mpi
 
 #: Each has a word of its column's heading, and its options.
 PCS = {
-    "none": ("No PC", "-pc_type none"),
+    "matrix-free": ("Matrix-free", "-snes_mf"),
+    "none": ("none", "-pc_type none"),
     "ilu": ("Cheap", ILU),
     "gamg": ("Expensive", GAMG),
-    "lu": ("direct", LU),
+    "lu": ("Direct", LU),
 }
 SCALE = "-snes_nlkrylov_scale 2"
 #: The rows that add to a class's, with their options.
@@ -50,7 +53,8 @@ def assert_as_documented(capfd, method, pc, extras, m, k):
     column, text = PCS[pc]
     text += f" -snes_nlkrylov_m {m} -snes_nlkrylov_k {k} -snes_max_it 2 -snes_view "
     # There are more unknowns than m + k, which would otherwise be cut short.
-    program = Program(Reaction(5), text + " ".join(EXTRAS[row] for row in extras), method)
+    text += " ".join(EXTRAS[row] for row in extras)
+    program = Program(Reaction(5), text, method, assembled=pc != "matrix-free")
     if any("bounds" in row for row in extras):
         program.snes.setVariableBounds(program.vector(-5), program.vector(5))
     program.solve()
@@ -69,3 +73,21 @@ def test_work_vectors_are_as_documented(method, pc, capfd):
     for extras in cases:
         for m, k in SIZES:
             assert_as_documented(capfd, method, pc, extras, m, k)
+
+
+def assembled_matrices():
+    matrices = (each for each in gc.get_objects() if isinstance(each, PETSc.Mat) and each.handle)
+    return {matrix.handle for matrix in matrices if matrix.getType().endswith("aij")}
+
+
+@pytest.mark.parametrize("bounded", [False, True])
+@pytest.mark.parametrize("pc", ["ilu", "gamg", "lu"])
+def test_there_is_one_more_matrix_under_gamg_or_bounds(pc, bounded):
+    program = Program(Reaction(5), PCS[pc][1])
+    if bounded:
+        program.snes.setVariableBounds(program.vector(-5), program.vector(5))
+    gc.collect()
+    before = assembled_matrices()
+    for _ in range(3):
+        program.solve(program.model.start)
+    assert len(assembled_matrices() - before) == (bounded or pc == "gamg")
