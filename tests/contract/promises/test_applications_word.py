@@ -107,6 +107,30 @@ def test_a_reason_that_the_test_gives_far_from_the_root_stands(text, assembled, 
 
 
 @every_solver
+def test_a_reason_that_a_monitor_gives_stands(text, assembled):
+    program, reason = Program(Reaction(8), text, assembled=assembled), Reason.DIVERGED_MAX_IT
+    program.snes.setMonitor(lambda snes, i, norm: i == 1 and snes.setConvergedReason(reason))
+    assert (program.solve().reason, program.iterations) == (reason, 1)
+
+
+@every_solver
+def test_what_the_test_writes_into_the_root_stands(text, assembled):
+    """As when a pressure is given a mean of zero."""
+    program, written = Program(Reaction(8), text, assembled=assembled), []
+
+    def test(snes, iteration, norms):
+        if norms[2] > 1e-8:
+            return 0
+        snes.getSolution().shift(1.0)
+        written.append(whole(snes.getSolution()))
+        return Reason.CONVERGED_FNORM_ABS
+
+    program.snes.setConvergenceTest(test)
+    assert program.solve().reason > 0
+    assert np.array_equal(program.x, written[-1])
+
+
+@every_solver
 def test_monitors_and_tests_find_the_iterate_in_the_snes_own_vectors(text, assembled):
     model, seen = Reaction(8), []
     program = Program(model, text, assembled=assembled)

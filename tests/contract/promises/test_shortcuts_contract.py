@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from models import FULL_STEPS, LU, Model, Program, error, ours_and_newton, whole
+from models import FULL_STEPS, JACOBI, LU, Model, Program, error, ours_and_newton, whole
 from petsc4py import PETSc
 from scipy import sparse
 from situations import newton_step, polish, record_iterates, second_difference
@@ -81,6 +81,23 @@ def test_friction_that_reverses_under_full_steps():
         assert program.solve().reason > 0
         assert error(program.x, polish(model, program.x, 2)) < 1e-6
         model.rest = program.x - model.friction(program.x) / model.STICK
+
+
+def test_a_step_is_solved_for_accurately_before_it_is_damped():
+    """Far out on an arctangent any whole step overshoots, and a loose one points elsewhere."""
+    A, root = CHAIN + 0.5 * sparse.identity(N), np.linspace(1, 2, N)
+    model = Model(
+        lambda u: A @ np.arctan(u - root),
+        lambda u: A @ sparse.diags(1 / (1 + (u - root) ** 2)),
+        root + 4 + np.sin(np.arange(N) ** 2),
+        root,
+    )
+    program = Program(model, JACOBI)
+    path = record_iterates(program)
+    program.solve().assert_solved(1e-6)
+    step, newtons = path[1] - path[0], newton_step(model, path[0])
+    assert norm(step) < 0.9 * norm(newtons)
+    assert norm(step / norm(step) - newtons / norm(newtons)) < 1e-3
 
 
 def test_newtons_full_steps_are_followed_uphill():
