@@ -19,6 +19,8 @@ class Memory:
         self._root, self._radius, self.time_step = space.vector(), -1.0, 0.0
         #: Whether the last solve was long enough to repay new images for the window.
         self.window_pays = False
+        #: A residual that fills the matrix may skip that at a start, if nothing has changed since.
+        self.residual_refills = False
 
     def goes_on_from(self, start: Point) -> bool:
         if self._radius < 0:
@@ -28,7 +30,8 @@ class Memory:
         return self._space.norms(gap)[0] <= self._radius
 
     def forget(self) -> None:
-        self.account, self.window_pays = Account(TYPICAL[self._needs.pc]), False
+        self.account = Account(TYPICAL[self._needs.pc])
+        self.window_pays = self.residual_refills = False
         if self.past:
             self.past.forget()
 

@@ -130,6 +130,7 @@ class Solve:
         needs, settings, facts = work.needs, work.needs.settings, problem.facts
         went_on = bool(self._time_step) or memory.goes_on_from(start)
         self._inherit(start, is_touched, went_on)
+        memory.residual_refills |= residual_refills
         is_plain = not (facts.has_hooks or facts.bounded or settings.scale is not None)
         return Tools(
             problem,
@@ -149,7 +150,7 @@ class Solve:
             self._monitor,
             went_on,
             settings.final_jacobian,
-            residual_refills,
+            memory.residual_refills,
         )
 
     def _inherit(self, start: Point, is_touched: bool, went_on: bool) -> None:

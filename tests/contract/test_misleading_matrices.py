@@ -85,6 +85,25 @@ def test_a_residual_that_refills_the_matrix_costs_no_factorisation():
     assert factorisations() - before == program.snes.getPythonContext().statistics.set_ups
 
 
+def test_a_residual_that_refills_the_matrix_only_when_the_point_has_moved():
+    """PETSc's Landau operator caches so. What it leaves in the matrix is no Jacobian."""
+    model, filled_at = Reaction(8), None
+    program, residual = Program(model, ILU), model.f
+
+    def refilling(u):
+        nonlocal filled_at
+        if not np.array_equal(u, filled_at):
+            filled_at = u
+            program.matrix.scale(-1.0)
+        return residual(u)
+
+    model.f = refilling
+    for _ in range(4):
+        model.root = 1.05 * model.root
+        program.solve().assert_solved()
+        assert program.solver.statistics.secant_steps == 0
+
+
 def test_a_strict_ksp_forgives_the_short_solves_inside_its_pc():
     Program(Reaction(8), f"{SMALL_GAMG} -ksp_error_if_not_converged").solve().assert_solved(1e-6)
 
