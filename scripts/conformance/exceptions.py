@@ -5,7 +5,7 @@ _SINGULAR = "from the far start our damping meets a singular Jacobian, and Newto
 EXPLAINED = {
     "snes_ex10d_ex10-1": _SINGULAR,
     "snes_ex10d_ex10-2": _SINGULAR,
-    "snes_ex28-4": "a loose first step leads to a point where the field split is three times slower",
+    "snes_ex28-4": "a loose first step leads to where the field split is three times slower",
 }
 
 # Newton's own run is no standard here, so these are left out.
