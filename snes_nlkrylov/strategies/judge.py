@@ -63,9 +63,10 @@ class Judge:
         ratio = self._linear.corrections.contraction(here, point)
         # Under a block PC, M⁻¹f may be all pressure. Rows of known sizes give a second fair norm.
         is_fair = model.blindness < math.inf and not account.pc_is_exact
-        return (
-            trial if is_fair and ratio > CONTRACTS >= trial.ratio else trial._replace(ratio=ratio)
-        )
+        if is_fair and ratio > CONTRACTS >= trial.ratio:
+            return trial
+        # Either norm may miss an error, so the worse one decides on the end.
+        return trial._replace(ratio=max(ratio, trial.ratio) if is_fair and is_last else ratio)
 
     def contracts(self, here: Point, trial: Trial) -> bool:
         """A line search that the application chose is there to lower ‖f‖, so that must fall too."""
