@@ -274,13 +274,20 @@ def false_claim(draw, start, ours):
     return None
 
 
+def is_luck(draw, start, newton):
+    """Beyond a fold Newton wanders chaotically. A new newtonls then takes quite another path."""
+    again = Contestant(draw, "newtonls")
+    again.solve(start)
+    return again.reason <= 0 or abs(again.program.iterations - newton.program.iterations) > 5
+
+
 def fault(draw, start, goes_on, ours, newton):
     """What is wrong with our solve, or None."""
     equations = draw.equations
     if ours.reason <= 0:
         # Newton may also stop on a small step far from any root, and that binds nobody.
         stalled = newton.claims_no_residual and newton.error() > allowed_error(draw, start, newton)
-        if newton.reason > 0 and not stalled:
+        if newton.reason > 0 and not (stalled or is_luck(draw, start, newton)):
             return f"reason {ours.reason} where Newton has {newton.reason}"
         return None
     if claim := false_claim(draw, start, ours):

@@ -75,6 +75,8 @@ class Safeguard:
             raise stop
         if stop.ending in (Ending.PRODUCT_NOT_FINITE, Ending.PRECONDITIONER_FAILED):
             self._problem.preconditioner.get_over_failure()
+            # A PC's blocks are factored again only if the callback has touched them.
+            self._problem.jacobian.filled_at = None
 
     def _try_shortcuts(self, anchor: Point, travelled: float = 0.0) -> bool:
         """True if they converge. If not, the solve is back at the anchor."""
