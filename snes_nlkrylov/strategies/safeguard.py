@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-from ..constants import CONTRACTS, CONTRACTS_WELL, RESORT_PATIENCE
+from ..constants import CONTRACTS, CONTRACTS_WELL, GROWTH, RESORT_PATIENCE
 from ..control.watchdog import Backoff, Watchdog
 from ..records import Ending, Iterate, Point, Stop
 from ..search.floor import residual_is_noise
@@ -96,7 +96,7 @@ class Safeguard:
     def _follow_newton(self, here: Point) -> None:
         """Leave its path for shortcuts again wherever a step contracts well."""
         tools, report, stopping = self._tools, self._report, self._tools.stopping
-        retries, watchdog, longest = Backoff(first_pause=1), Watchdog(10), 0.0
+        retries, watchdog, first, longest = Backoff(first_pause=1), Watchdog(10), 0.0, 0.0
         self._problem.counts.used_newton = True
         for iterate in newton(tools, here):
             ratio, here = iterate.point.norm / (here.norm or math.ulp(0)), iterate.point
@@ -107,7 +107,10 @@ class Safeguard:
             goes_on = watchdog.allows(here.norm) and not tools.is_on_path
             if report.iteration >= NEWTONS_LIMIT and not (goes_on or stopping.max_it_is_chosen):
                 raise Stop(Ending.OUT_OF_ITERATIONS)
+            first = first or iterate.step_norm
             longest = max(longest, iterate.length * iterate.step_norm)
+            if tools.is_on_path and longest > GROWTH * first:
+                continue  # Newton has jumped, so the verdict on that branch is its own
             is_near = iterate.length == 1 and ratio <= CONTRACTS_WELL and longest < math.inf
             # Shortcuts may spare Newton its last steps, but not win it more than its limit allows.
             is_near &= report.iteration + NEWTONS_LAST_STEPS <= stopping.max_it
