@@ -18,7 +18,8 @@ def _one(unknowns, ranks, repeats):
     progress(f"{unknowns:.0e} unknowns on {ranks} rank(s)")
     n = round(unknowns**0.5)
     text = f"-da_grid_x {n} -da_grid_y {n} -par 6 -snes_mf -snes_view -memory_view {ours()}"
-    text += f" -snes_rtol 0 -snes_stol 0 -snes_max_it {STEPS}"
+    # With a test, the last step would be a failure, and Newton would have its turn.
+    text += f" -snes_rtol 0 -snes_stol 0 -snes_max_it {STEPS} -snes_convergence_test skip"
     logs = [tutorials.run("ex5", text, ranks) for _ in range(repeats)]
     log, products = logs[0], logs[0].number(r"(\d+) products")
     return {
