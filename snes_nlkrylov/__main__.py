@@ -15,7 +15,7 @@ from petsc4py import PETSc
 import snes_nlkrylov
 
 from ._petsc.calls import EPSILON
-from .vectors import blas
+from .linear.vectors import blas
 
 SOLVER = "snes_nlkrylov.GCRO"
 UNTUNED = "NumPy has no OpenBLAS, BLIS, MKL or FlexiBLAS, so small solves will be slower."

@@ -1,6 +1,6 @@
 """The five methods: one outer loop, and a choice of subroutine."""
 
-from .records import Method, WindowUse
+from .records import METHODS
 from .snes.plugin import NonlinearKrylov
 
 
@@ -13,7 +13,7 @@ class GCR(NonlinearKrylov):
         -snes_type python -snes_python_type snes_nlkrylov.GCR -snes_nlkrylov_k 10
     """
 
-    _method = Method(WindowUse.NONE, nested=False)
+    _method = METHODS["GCR"]
 
 
 class GMRESR(NonlinearKrylov):
@@ -22,7 +22,7 @@ class GMRESR(NonlinearKrylov):
     -snes_type python -snes_python_type snes_nlkrylov.GMRESR -nlkrylov_ksp_type minres
     """
 
-    _method = Method(WindowUse.NONE)
+    _method = METHODS["GMRESR"]
 
 
 class GCRO(NonlinearKrylov):
@@ -31,7 +31,7 @@ class GCRO(NonlinearKrylov):
     -snes_type python -snes_python_type snes_nlkrylov.GCRO -snes_nlkrylov_m 20
     """
 
-    _method = Method(WindowUse.DEFLATE)
+    _method = METHODS["GCRO"]
 
 
 class LGMRES(NonlinearKrylov):
@@ -40,7 +40,7 @@ class LGMRES(NonlinearKrylov):
     -snes_type python -snes_python_type snes_nlkrylov.LGMRES -snes_nlkrylov_k 5
     """
 
-    _method = Method(WindowUse.AUGMENT)
+    _method = METHODS["LGMRES"]
 
 
 class Orthomin(NonlinearKrylov):
@@ -51,4 +51,4 @@ class Orthomin(NonlinearKrylov):
         -snes_type python -snes_python_type snes_nlkrylov.Orthomin -snes_nlkrylov_k 2
     """
 
-    _method = Method(WindowUse.NONE, nested=False, minimises=True)
+    _method = METHODS["Orthomin"]

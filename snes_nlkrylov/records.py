@@ -5,14 +5,15 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-#: A PETSc.Vec. The code in `control` reads these records too, and does not import PETSc.
-Vec = Any
+from petsc4py.PETSc import Vec
+
+from .constants import TIGHTEST
 
 #: A smaller gain changes ‖f‖ by no more than rounding does.
 USELESS_GAIN = 1e-7
-#: The versions of the row weights, the active set and the scale, or 0 for none.
+#: Whether a null space is taken out; and the versions of the active set and the scale, or 0.
 Frame = tuple[int, int, int]
 PLAIN_FRAME: Frame = 0, 0, 0
 
@@ -46,6 +47,28 @@ class Method:
     minimises: bool = False
 
 
+METHODS = {
+    "GCR": Method(WindowUse.NONE, nested=False),
+    "GMRESR": Method(WindowUse.NONE),
+    "GCRO": Method(WindowUse.DEFLATE),
+    "LGMRES": Method(WindowUse.AUGMENT),
+    "Orthomin": Method(WindowUse.NONE, nested=False, minimises=True),
+}
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """A method with the sizes of its cycles and its window."""
+
+    method: Method
+    m: int
+    k: int
+    #: The window's size under a short recurrence.
+    short_k: int
+    #: Whether m may grow up to the restart that the application has chosen.
+    follows_restart: bool
+
+
 @dataclass(slots=True, eq=False)
 class Point:
     """An x with its true residual, in vectors that the application cannot overwrite."""
@@ -73,12 +96,28 @@ class Task(NamedTuple):
 
 
 class Aim(NamedTuple):
-    """What one linear solve of the accelerated strategy must reach."""
+    """What one linear solve must reach."""
 
-    #: For ‖g‖ and ‖M⁻¹g‖ alike.
+    #: The part that may be left of the residual and of the preconditioned residual alike.
     reduction: float
-    #: For what is left of ‖f‖.
+    #: The 2-norm that may be left of the residual.
     norm: float = math.inf
+    #: Whether it may be tighter than the KSP's own tolerance.
+    may_tighten: bool = False
+
+    def resolved(self, rtol: float) -> Aim:
+        """For a KSP with this tolerance, which is 0 if it solves exactly."""
+        if self.may_tighten or not rtol:
+            return self._replace(reduction=max(self.reduction, TIGHTEST))
+        return Aim(max(self.reduction, rtol))
+
+
+class Outcome(NamedTuple):
+    """What one linear solve has reached."""
+
+    steps: int
+    reduction: float
+    has_arrived: bool
 
 
 class Pair(NamedTuple):
@@ -124,8 +163,6 @@ class Trial(NamedTuple):
     #: ⟨g, g₊⟩/‖g‖².
     overlap: float = math.nan
     x_norm: float = math.nan
-    #: Whether its active set is another.
-    meets_bound: bool = False
 
 
 class Iterate(NamedTuple):
@@ -151,14 +188,11 @@ class Stopping:
     first_norm: float
     target: float
     stol: float
-    stol_is_chosen: bool
     #: Whether any step below stol ends the solve: under the application's stol or test, or a TS.
     trusts_small_steps: bool
     max_it: int
     #: False if that is the limit that we put in the place of PETSc's.
     max_it_is_chosen: bool
-    #: What the application's KSP aims at.
-    linear_rtol: float
 
 
 class Ending(Enum):

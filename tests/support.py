@@ -30,10 +30,12 @@ both_presets = pytest.mark.parametrize("preset", ["", PAPER], ids=["default", "p
 _solvers = []
 
 
-def flags(method="GCRO", prefix=""):
+def flags(method="GCRO", prefix="", level="shortcuts"):
+    """The problems here are small, so without a level they would get PETSc's code alone."""
     if method.islower():
         return f"-{prefix}snes_type {method}"
-    return f"-{prefix}snes_type python -{prefix}snes_python_type snes_nlkrylov.{method}"
+    words = "snes_type python", f"snes_python_type snes_nlkrylov.{method}"
+    return " ".join(f"-{prefix}{word}" for word in (*words, f"snes_nlkrylov_level {level}"))
 
 
 def paper(m, k):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import functools
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from ctypes import byref, c_void_p
@@ -15,6 +16,8 @@ from petsc4py import PETSc
 
 Array = NDArray[Any]
 EPSILON = float(np.finfo(PETSc.RealType).eps)
+#: Stands in for a divisor of zero. It is no subnormal number, as some processes flush those.
+TINY = sys.float_info.min
 #: PETSC_SQRT_MACHINE_EPSILON, to the digits that PETSc gives it.
 ROOT_EPSILON = 1.490116119384766e-08 if EPSILON < 1e-10 else 3.45266983e-04
 COMPLEX = np.issubdtype(PETSc.ScalarType, np.complexfloating)

@@ -7,8 +7,9 @@ with a second value. The search stays within the bytes that PETSc allocated for 
 from __future__ import annotations
 
 import ctypes
+import functools
 from collections.abc import Callable, Iterator
-from ctypes import CFUNCTYPE, POINTER, c_int, c_int64, c_size_t, c_void_p
+from ctypes import CFUNCTYPE, POINTER, c_int, c_size_t, c_void_p
 from typing import Any
 
 from petsc4py import PETSc
@@ -16,11 +17,25 @@ from petsc4py import PETSc
 from .calls import get, variable
 
 _Malloc = CFUNCTYPE(c_int, c_size_t, c_int, c_int, c_void_p, c_void_p, POINTER(c_void_p))
+_Operation = ctypes.PYFUNCTYPE(c_int, c_void_p)
 #: Values that no field holds by chance. As pointers they are never followed.
 MARKS = 0x5A5A0, 0x3C3C0
 
 
+def _is_code(pointer: int) -> bool:
+    """Whether it points into a loaded library, and not into the heap."""
+    info = (c_void_p * 4)()
+    return bool(ctypes.CDLL(None).dladdr(c_void_p(pointer), info))
+
+
+def _note_call(called: list[int], offset: int, original: int, handle: int) -> int:
+    called.append(offset)
+    return _Operation(original)(handle)
+
+
 class Field:
+    """A value at a fixed place in every PETSc object of one class."""
+
     def __init__(self, kind: Any, offsets: list[int], name: str) -> None:
         if len(offsets) != 1:
             raise RuntimeError(
@@ -103,12 +118,24 @@ class Scratch:
         set_flag()
         return Field(ctypes.c_uint8, offsets * field.read(self.obj), name)
 
-    def behind_reset(self, name: str, reset: Callable[[], object]) -> Field:
-        """A state that `reset` turns to -1, other than one that held the first mark."""
-        before = {at: slot.value for at, slot in self._slots(c_int64)}
-        reset()
-        turned = (at for at, slot in self._slots(c_int64) if slot.value == -1 != before[at])
-        return Field(c_int64, [at for at in turned if before[at] != MARKS[0]], name)
+    def behind_operation(
+        self, name: str, set_type: Callable[[], object], run: Callable[[], object]
+    ) -> Field:
+        """An entry in the table of operations: `set_type` fills it, and each `run` calls it."""
+        empty = [at for at, slot in self._slots(c_void_p) if not slot.value]
+        set_type()
+        filled = [(at, slot) for at, slot in self._slots(c_void_p) if at in empty and slot.value]
+        run()
+        called: list[int] = []
+        for at, slot in filled:
+            if _is_code(original := slot.value):
+                spy = _Operation(functools.partial(_note_call, called, at, original))
+                slot.value = ctypes.cast(spy, c_void_p).value
+                try:
+                    run()
+                finally:
+                    slot.value = original
+        return Field(c_void_p, called, name)
 
     def behind_wrapper(self, name: str, set_to: Callable[[Any], object]) -> Field:
         """A pointer that is filled while the setter's value is, though with something else."""

@@ -1,22 +1,28 @@
-"""The application's KSP: what it does beyond iterating, and showing it a solve of ours."""
+"""The application's KSP: what it does beyond iterating, and solving in the place of its method."""
 
 from __future__ import annotations
 
 import ctypes
 import math
+from collections.abc import Callable
 from ctypes import byref, c_int, c_void_p
 
 from petsc4py import PETSc
 
-from .calls import Int, address, call, getter, has, silent_errors, status
+from .callbacks import Callback, Operation, run
+from .calls import Int, address, call, getter, has, library, silent_errors, status
 from .layout import layout
 
-#: These solve something other than Jx = b, or do not iterate at all.
-_OWN_MIND = "python", "cgls", "lsqr", "qcg", "nash", "stcg", "gltr", "fetidp", "tsirm", "hpddm"
+#: These solve something other than Jx = b, or rely on a PC that is new.
+_OWN_MIND = (
+    *("python", "cgls", "lsqr", "qcg", "nash", "stcg", "gltr", "fetidp", "tsirm", "hpddm"),
+    "chebyshev",
+)
 _ONE_APPLICATION = "preonly", "none"
 _RIGHT_ONLY = "fgmres", "pipefgmres", "gcr", "pipegcr", "fcg", "pipefcg", "fbcgs", "fbcgsr"
 _test = getter("KSPGetConvergenceTest", c_void_p, 1, 4)
 _history = getter("KSPGetResidualHistory", c_void_p, 1, 3)
+_total_iterations = getter("KSPGetTotalIterations", Int)
 _scales = getter("KSPGetDiagonalScale", c_int) if has("KSPGetDiagonalScale") else lambda _: False
 _stops_at_curvature = (
     getter("KSPGetConvergedNegativeCurvature", c_int)
@@ -26,7 +32,7 @@ _stops_at_curvature = (
 
 
 def changes_the_system(ksp: PETSc.KSP, pc: PETSc.PC) -> bool:
-    """Whether only a real KSPSolve on it gives the step that the application means."""
+    """Whether only its own method, on a new PC, gives the step that the application means."""
     fields, (pre, post) = layout(), layout().ksp_hooks
     if pc.getType() == "python":
         pc_has_hooks = any(hasattr(pc.getPythonContext(), f"{w}Solve") for w in ("pre", "post"))
@@ -41,21 +47,25 @@ def changes_the_system(ksp: PETSc.KSP, pc: PETSc.PC) -> bool:
     )
 
 
-def is_inspected(ksp: PETSc.KSP) -> bool:
-    """Whether the application looks into its solves, further than -ksp_monitor does."""
-    fields = layout()
-    plain = None, address("KSPMonitorResidual"), address("KSPMonitorResidualShort")
-    return bool(
-        fields.first_ksp_monitor.read(ksp) not in plain
-        or fields.second_ksp_monitor.read(ksp)
-        or _test(ksp.handle) not in (address("KSPConvergedDefault"), address("KSPConvergedSkip"))
-        or _history(ksp.handle)
-        or ksp.getComputeSingularValues()
+def has_own_test(ksp: PETSc.KSP) -> bool:
+    """Whether something other than its tolerances ends its iterations."""
+    return iterates(ksp) and (
+        _test(ksp.handle) != address("KSPConvergedDefault")
+        or ksp.getNormType() == PETSc.KSP.NormType.NONE
     )
 
 
 def is_monitored(ksp: PETSc.KSP) -> bool:
-    return bool(layout().first_ksp_monitor.read(ksp))
+    return bool(layout().ksp_monitor.read(ksp))
+
+
+def is_inspected(ksp: PETSc.KSP) -> bool:
+    """Whether the application looks at the iterations of its method."""
+    return bool(is_monitored(ksp) or _history(ksp.handle) or ksp.getComputeSingularValues())
+
+
+def has_guess(ksp: PETSc.KSP) -> bool:
+    return bool(ksp.getInitialGuessNonzero() or ksp.getInitialGuessKnoll())
 
 
 def iterates(ksp: PETSc.KSP) -> bool:
@@ -81,14 +91,54 @@ def restart_length(ksp: PETSc.KSP) -> int:
 
 
 def total_iterations(ksp: PETSc.KSP) -> int:
-    return layout().total_iterations.read(ksp)
+    return _total_iterations(ksp.handle)
 
 
-def record_solve(ksp: PETSc.KSP, steps: int, norm: float, reason: int) -> None:
-    """Leave what KSPSolve would, for a solve that was done in its place."""
+class Method:
+    """Puts a function in the place of a KSP's method, for one KSPSolve.
+
+    KSPSolve still does all the rest: hooks, the set-up, null spaces, counts and views.
+    """
+
+    def __init__(self, ksp: PETSc.KSP, solve: Callable[[], None]) -> None:
+        def once(_: int) -> None:
+            self.restore()
+            solve()
+
+        if ksp.getType() is None:
+            ksp.setType(PETSc.KSP.Type.GMRES)
+        self._ksp, self._field = ksp, layout().ksp_solve
+        self._theirs = self._field.read(ksp)
+        self._callback: Callback | None = Callback(Operation, once)
+        self._field.write(ksp, self._callback.address)
+
+    def restore(self) -> None:
+        if self._callback and self._field.read(self._ksp) == self._callback.address:
+            self._field.write(self._ksp, self._theirs)
+
+    def close(self) -> None:
+        """Call it once PETSc has returned from the function. It ends a reference cycle."""
+        self.restore()
+        self._callback = None
+
+    def run_applications(self) -> None:
+        run(Operation(self._theirs), self._ksp.handle)
+
+
+def solve(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+    """KSPSolve, which raises again what a `Method` has raised."""
+    run(library.KSPSolve, *(c_void_p(obj.handle) for obj in (ksp, b, x)))
+
+
+def show_result(ksp: PETSc.KSP, steps: int, norm: float, reason: int) -> None:
     ksp.setIterationNumber(steps)
     ksp.setResidualNorm(norm if norm >= 0 else math.inf)
     ksp.setConvergedReason(reason)
+
+
+def record_solve(ksp: PETSc.KSP, steps: int, norm: float, reason: int) -> None:
+    """Leave what KSPSolve would, for a solve that was done outside it."""
+    show_result(ksp, steps, norm, reason)
     layout().total_iterations.write(ksp, total_iterations(ksp) + steps)
     call("KSPConvergedReasonViewFromOptions", ksp)
 
@@ -102,3 +152,9 @@ def show_step(ksp: PETSc.KSP, step: int, norm: float) -> None:
 
 def view_if_asked(ksp: PETSc.KSP) -> None:
     call("KSPViewFromOptions", ksp, None, ctypes.c_char_p(b"-ksp_view"))
+
+
+def make_stand_in(ksp: PETSc.KSP, name: str) -> None:
+    """Give it a type that only carries monitors and a view, for solves that are ours."""
+    call("KSPRegister", name.encode(), library.KSPCreate_PREONLY)
+    ksp.setType(name)

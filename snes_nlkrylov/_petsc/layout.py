@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Iterator
+from contextlib import contextmanager
 from ctypes import byref, c_void_p
 
 from petsc4py import PETSc
 
 from .calls import Int, Real, call
-from .fields import MARKS, Field, Scratch
+from .fields import Field, Scratch
 
 
 def _pointer(scratch: Scratch, name: str, *rest: None) -> Field:
@@ -17,12 +19,34 @@ def _pointer(scratch: Scratch, name: str, *rest: None) -> Field:
     return field
 
 
+def _monitor(ksp: PETSc.KSP, function: c_void_p) -> None:
+    call("KSPMonitorCancel", ksp)
+    call("KSPMonitorSet", ksp, function, None, None)
+
+
+@contextmanager
+def _unlogged() -> Iterator[None]:
+    """The solves that find a field are not the application's, so -log_view must not count them."""
+    names = "SNESSolve", "SNESFunctionEval", "SNESJacobianEval", "KSPSolve", "PCSetUp", "PCApply"
+    events = [PETSc.Log.Event(name) for name in names]
+    for event in events:
+        event.deactivate()
+    try:
+        yield
+    finally:
+        for event in events:
+            event.activate()
+
+
 class Layout:
+    """Where each of those fields lies, in this build of PETSc."""
+
     def __init__(self) -> None:
         for kind, find in (PETSc.SNES, self._snes), (PETSc.KSP, self._ksp), (PETSc.PC, self._pc):
             scratch = Scratch(kind)
             find(scratch)
             scratch.obj.destroy()
+        self._operations()
         # Old versions hang their Eisenstat-Walker hooks on every SNES's KSP.
         snes = PETSc.SNES().create(PETSc.COMM_SELF)
         self.stock_hooks = {None, *(hook.read(snes.getKSP()) for hook in self.ksp_hooks)}
@@ -35,7 +59,6 @@ class Layout:
         self.step_failures = scratch.behind_getter("SNESGetNonlinearStepFailures", Int)
         self.solution_norm = scratch.behind_getter("SNESGetSolutionNorm", Real)
         self.update_norm = scratch.behind_getter("SNESGetUpdateNorm", Real)
-        self.history_length = scratch.behind_getter("SNESGetConvergenceHistory", Int, None, None)
         name = "SNESSetConvergenceTest"
         self.test = scratch.behind_setter(name, lambda mark: call(name, snes, mark, None, None))
         self._jacobian(scratch)
@@ -78,38 +101,35 @@ class Layout:
         ksp = scratch.obj
         self.total_iterations = scratch.behind_getter("KSPGetTotalIterations", Int)
         self.ksp_hooks = [_pointer(scratch, f"KSPSet{when}Solve", None) for when in ("Pre", "Post")]
+        self.ksp_monitor = scratch.behind_setter("KSPMonitorSet", functools.partial(_monitor, ksp))
 
-        def set_monitors(*functions: c_void_p) -> None:
-            call("KSPMonitorCancel", ksp)
-            for function in functions:
-                call("KSPMonitorSet", ksp, function, None, None)
-
-        other = c_void_p(sum(MARKS))
-        self.first_ksp_monitor = scratch.behind_setter("KSPMonitorSet", set_monitors)
-        self.second_ksp_monitor = scratch.behind_setter(
-            "KSPMonitorSet", lambda mark: set_monitors(other, mark)
-        )
-
-    def _pc_pattern(self, scratch: Scratch) -> None:
-        pc, first = scratch.obj, PETSc.Mat().createAIJ(1, nnz=1, comm=PETSc.COMM_SELF)
-        first.assemble()
-        second = first.copy()
-        first.stateSet(MARKS[0])
-        pc.setType("none")
-        pc.setOperators(first, first)
-        set_ups = PETSc.Log.Event("PCSetUp")
-        set_ups.deactivate()  # this one is not the application's
-        pc.setUp()
-        set_ups.activate()
-        #: The nonzero state of the matrix at the last set-up. Another matrix makes it -1.
-        self.pc_pattern = scratch.behind_reset(
-            "PCSetOperators", lambda: pc.setOperators(second, second)
-        )
-        for mat in first, second:
-            mat.destroy()
+    def _operations(self) -> None:
+        """The functions that SNESSolve and KSPSolve call, found by solving 1·x = 1."""
+        snes, ksp = Scratch(PETSc.SNES), Scratch(PETSc.KSP)
+        one = PETSc.Mat().createAIJ(1, nnz=1, comm=PETSc.COMM_SELF)
+        one.setValue(0, 0, 1.0)
+        one.assemble()
+        x, b = one.createVecs()
+        b.set(1.0)
+        # Under this prefix no option of the user's applies to them.
+        snes.obj.setOptionsPrefix("nlkrylov_scratch_")
+        snes.obj.setKSP(ksp.obj)
+        snes.obj.setFunction(lambda _, x, f: x.copy(f), f := x.duplicate())
+        snes.obj.setJacobian(lambda *_: None, one)
+        ksp.obj.setOptionsPrefix("nlkrylov_scratch_")
+        ksp.obj.setOperators(one)
+        ksp.obj.getPC().setType("none")
+        with _unlogged():
+            self.ksp_solve = ksp.behind_operation(
+                "KSPSolve", lambda: ksp.obj.setType("preonly"), lambda: ksp.obj.solve(b, x)
+            )
+            self.snes_solve = snes.behind_operation(
+                "SNESSolve", lambda: snes.obj.setType("ksponly"), lambda: snes.obj.solve(b, x)
+            )
+        for obj in snes.obj, ksp.obj, one, x, b, f:
+            obj.destroy()
 
     def _pc(self, scratch: Scratch) -> None:
-        self._pc_pattern(scratch)
         scratch.obj.setType("shell")
         self.pc_hooks = [
             scratch.behind_wrapper(name, functools.partial(call, name, scratch.obj))

@@ -2,28 +2,46 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from ctypes import byref, c_char_p, c_int, c_void_p
 
 from petsc4py import PETSc
 
-from .calls import Real, call, get, getter, library
+from .callbacks import Callback, Search
+from .calls import Int, Real, call, get, getter, has, library
 
 _line_search = getter("SNESGetLineSearch", c_void_p)
 _type = getter("SNESLineSearchGetType", c_char_p)
 _pre_check = getter("SNESLineSearchGetPreCheck", c_void_p, 1, 3)
 _post_check = getter("SNESLineSearchGetPostCheck", c_void_p, 1, 3)
 _damping = getter("SNESLineSearchGetDamping", Real)
+_longest = getter("SNESLineSearchGetTolerances", Real, 2, 7)
 _reason = getter("SNESLineSearchGetReason", c_int)
 _length = getter("SNESLineSearchGetLambda", Real)
+
+#: Both are PETSc's `bt` under another name. The first tells "nobody chose" from "the user chose
+#: bt". The second asks for natural damping from the first step.
+_UNCHOSEN, _NATURAL = b"nlkrylov_bt", b"nlkrylov"
+#: These keep no state between steps, and take the whole step near a root.
+_STATELESS = _UNCHOSEN, _NATURAL, b"bt", b"cp", b"basic", b"none"
+#: The default of maxstep, and that of maxlambda, which has taken its place.
+_NO_LONGEST = 1e8, 1.0
+_CUBIC = 3
+#: The number of this reason has changed along with the flag for an objective's domain.
+_FAILED_TO_REDUCE = 5 if has("SNESSetObjectiveDomainError") else 3
+_SET_SHELL = "SNESLineSearchShellSet" + (
+    "Apply" if has("SNESLineSearchShellSetApply") else "UserFunc"
+)
+
+
+def register_line_searches() -> None:
+    for name in _UNCHOSEN, _NATURAL:
+        call("SNESLineSearchRegister", name, library.SNESLineSearchCreate_BT)
 
 
 class PetscLineSearch:
     """The SNES's line search object."""
-
-    #: PETSc's `bt` under another name, which tells "nobody chose" from "the user chose bt".
-    UNCHOSEN = b"nlkrylov"
 
     def __init__(self, snes: PETSc.SNES) -> None:
         self._address = _line_search(snes.handle)
@@ -37,10 +55,9 @@ class PetscLineSearch:
 
     def mark_if_unchosen(self) -> None:
         """A VI type that was set before leaves `bt` behind, with a mark of its own."""
-        is_left_over = self._type() == b"bt" and self._alpha() == 0
-        if self._type() is None or is_left_over:
-            call("SNESLineSearchRegister", self.UNCHOSEN, library.SNESLineSearchCreate_BT)
-            call("SNESLineSearchSetType", self._handle, self.UNCHOSEN)
+        register_line_searches()
+        if self._type() is None or (self._type() == b"bt" and self._alpha() == 0):
+            call("SNESLineSearchSetType", self._handle, _UNCHOSEN)
 
     @contextmanager
     def within_bounds(self) -> Iterator[None]:
@@ -54,23 +71,56 @@ class PetscLineSearch:
             call("SNESLineSearchSetVIFunctions", self._handle, None, None, None)
 
     def is_chosen(self) -> bool:
-        return self._type() not in (None, self.UNCHOSEN)
+        return self._type() not in (None, _UNCHOSEN, _NATURAL)
 
-    def takes_full_steps(self) -> bool:
-        return self._type() in (b"basic", b"none")
+    def is_tuned(self) -> bool:
+        """For one that is not chosen: whether the application has set the order of `bt`."""
+        return get("SNESLineSearchGetOrder", Int, self._handle) != _CUBIC
+
+    def is_natural(self) -> bool:
+        return self._type() == _NATURAL
+
+    def is_stateless(self) -> bool:
+        return self._type() in _STATELESS
 
     def edits_steps(self) -> bool:
         """Whether even a step that needs no search must pass through it."""
         at = self._address
-        return bool(_pre_check(at) or _post_check(at)) or _damping(at) != 1
+        has_checks = bool(_pre_check(at) or _post_check(at))
+        return has_checks or _damping(at) != 1 or _longest(at) not in _NO_LONGEST
 
     def apply(self, x: PETSc.Vec, f: PETSc.Vec, norm: float, step: PETSc.Vec) -> float | None:
         """Move x along -step and update f. Returns the step length, or None on failure."""
         call("SNESLineSearchApply", self._handle, x, f, byref(Real(norm)), step)
-        return None if _reason(self._address) else _length(self._address)
+        return None if _reason(self._address) else self.length()
+
+    def length(self) -> float:
+        """The part of its step that the last search took."""
+        return _length(self._address)
 
     def norms(self) -> tuple[float, float]:
         """Those of x and of the step, as the last search left them."""
         x_norm, step_norm = Real(), Real()
         call("SNESLineSearchGetNorms", self._handle, byref(x_norm), None, byref(step_norm))
         return x_norm.value, step_norm.value
+
+    def drop_work_vectors(self) -> None:
+        """An exception in the residual leaves them locked."""
+        call("SNESLineSearchReset", self._handle)
+
+    @contextmanager
+    def replaced_by(self, search: Callable[[], None]) -> Iterator[None]:
+        """Meanwhile the loop calls this function, which ends by calling `conclude`."""
+        kind, callback = self._type(), Callback(Search, lambda *_: search())
+        call("SNESLineSearchSetType", self._handle, b"shell")
+        call(_SET_SHELL, self._handle, callback.pointer, None)
+        try:
+            yield
+        finally:
+            call("SNESLineSearchSetType", self._handle, kind)
+
+    def conclude(self, length: float, x_norm: float, norm: float, step_norm: float) -> None:
+        """A length of 0 is a failure."""
+        call("SNESLineSearchSetLambda", self._handle, Real(length))
+        call("SNESLineSearchSetNorms", self._handle, Real(x_norm), Real(norm), Real(step_norm))
+        call("SNESLineSearchSetReason", self._handle, 0 if length else _FAILED_TO_REDUCE)

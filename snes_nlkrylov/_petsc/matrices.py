@@ -70,7 +70,7 @@ def nonzero_state(mat: PETSc.Mat) -> int:
 def can_multiply(mat: PETSc.Mat) -> bool:
     if mat.getType() == "python":
         return hasattr(mat.getPythonContext(), "mult")
-    return bool(get("MatHasOperation", c_int, mat, _MATOP_MULT))
+    return mat.isAssembled() and bool(get("MatHasOperation", c_int, mat, _MATOP_MULT))
 
 
 def has_row_sizes(mat: PETSc.Mat, scratch: PETSc.Vec) -> bool:

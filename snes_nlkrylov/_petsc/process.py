@@ -39,11 +39,15 @@ def visible_errors(snes: PETSc.SNES) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        # PETSc has reported its own errors already.
-        if is_embedded() and not isinstance(error, PETSc.Error):
-            text = str(error) if isinstance(error, ValueError) else traceback.format_exc()
-            print(f"[{snes.comm.rank}] snes_nlkrylov: {text}", file=sys.stderr, flush=True)
+        show_error(snes, error)
         raise
+
+
+def show_error(snes: PETSc.SNES, error: Exception) -> None:
+    # PETSc has reported its own errors already.
+    if is_embedded() and not isinstance(error, PETSc.Error):
+        text = str(error) if isinstance(error, ValueError) else traceback.format_exc()
+        print(f"[{snes.comm.rank}] snes_nlkrylov: {text}", file=sys.stderr, flush=True)
 
 
 def original_exception(error: BaseException) -> BaseException:
@@ -51,6 +55,10 @@ def original_exception(error: BaseException) -> BaseException:
     while isinstance(error, PETSc.Error) and error.__cause__ is not None:
         error = error.__cause__
     return error
+
+
+def option_is_used(name: str) -> bool:
+    return bool(get("PetscOptionsUsed", c_int, None, name.encode()))
 
 
 def wants_help() -> bool:
@@ -75,6 +83,7 @@ def forget(obj: PETSc.SNES | PETSc.Mat) -> None:
 
 @atexit.register
 def _retire() -> None:
-    while _python_objects and not PETSc.Sys.isFinalized():
+    # A C or Fortran program ends the interpreter in PetscFinalize, after the types are gone.
+    while _python_objects and not (PETSc.Sys.isFinalized() or is_embedded()):
         handle, (setter, harmless_type) = _python_objects.popitem()
         call(setter, c_void_p(handle), harmless_type)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import ctypes
+import functools
 from ctypes import c_int, c_void_p
 
 from petsc4py import PETSc
 
-from .calls import Int, Real, address, call, get, getter
+from .callbacks import Hook, run
+from .calls import Real, address, call, get, getter
 from .fields import Field
 from .layout import layout
 
@@ -16,7 +17,6 @@ DIVERGED_NOT_FINITE: int = getattr(Reason, "DIVERGED_FUNCTION_NANORINF", None) o
     Reason.DIVERGED_FNORM_NAN
 )
 
-_UpdateHook = ctypes.PYFUNCTYPE(c_int, c_void_p, Int)
 _FUNCTION_UNPRECONDITIONED, _FUNCTION_PRECONDITIONED = 0, 1
 
 
@@ -81,9 +81,8 @@ def has_update_hook(snes: PETSc.SNES) -> bool:
 
 def run_update_hook(snes: PETSc.SNES) -> None:
     """From C, Fortran or petsc4py alike."""
-    hook = layout().update_hook.read(snes)
-    if hook and (code := _UpdateHook(hook)(snes.handle, snes.getIterationNumber())):
-        raise PETSc.Error(code)
+    if hook := layout().update_hook.read(snes):
+        run(Hook(hook), snes.handle, snes.getIterationNumber())
 
 
 def set_norms(snes: PETSc.SNES, x_norm: float, step_norm: float) -> None:
@@ -118,15 +117,18 @@ def _count(field: Field, snes: PETSc.SNES) -> int:
     return field.read(snes)
 
 
-def forget_iterations(snes: PETSc.SNES, count: int) -> None:
-    """Take the last ones out of the iteration number and the convergence history."""
-    snes.setIterationNumber(snes.getIterationNumber() - count)
-    history = layout().history_length
-    history.write(snes, max(history.read(snes) - count, 0))
-
-
 def has_own_test(snes: PETSc.SNES) -> bool:
-    return layout().test.read(snes) != address("SNESConvergedDefault")
+    # A VI type leaves its own default behind, also for the type that follows it.
+    return layout().test.read(snes) not in _default_tests()
+
+
+@functools.cache
+def _default_tests() -> tuple[int | None, int | None]:
+    scratch = PETSc.SNES().create(PETSc.COMM_SELF)
+    call("SNESCreate_VINEWTONRSLS", scratch)
+    for_bounds = layout().test.read(scratch)
+    scratch.destroy()
+    return address("SNESConvergedDefault"), for_bounds
 
 
 def takes_fixed_steps(snes: PETSc.SNES) -> bool:

@@ -17,8 +17,6 @@ from .calls import (
     has,
     silent_errors,
 )
-from .layout import layout
-from .matrices import nonzero_state
 
 #: Old dense factorisations raise these where the sparse ones set a flag.
 ZERO_PIVOT = 71, 81
@@ -70,16 +68,14 @@ def lent_pc(ksp: PETSc.KSP, pc: PETSc.PC) -> Iterator[None]:
             ksp.setPC(own)
 
 
-def hand_back(pc: PETSc.PC, matrix: PETSc.Mat) -> None:
-    """Give a PC the matrix of its last set-up again, so that the next keeps the symbolic work.
-
-    If someone has set it up on another in the meantime, all starts anew.
-    """
-    pattern = layout().pc_pattern
-    is_untouched = pattern.read(pc) == -1
-    pc.setOperators(matrix, matrix)
-    if is_untouched:
-        pattern.write(pc, nonzero_state(matrix))
+def set_finest_matrix(pc: PETSc.PC, matrix: PETSc.Mat, is_held: bool) -> None:
+    """Give multigrid's finest level this matrix. If it `is_held`, its smoother stays as it is."""
+    finest = pc.getMGLevels() - 1
+    # Through its KSP, a Chebyshev smoother would estimate its eigenvalues again.
+    smoother = pc.getMGSmoother(finest).getPC()
+    smoother.setOperators(matrix, matrix)
+    smoother.setReusePreconditioner(is_held)
+    call("PCMGSetResidual", pc, Int(finest), None, matrix)
 
 
 def reuses(pc: PETSc.PC) -> bool:
@@ -116,22 +112,47 @@ def factors_in_place(pc: PETSc.PC) -> bool:
     return pc.getType() in _FACTORS and bool(get("PCFactorGetUseInPlace", c_int, pc))
 
 
-def pc_failed_here(pc: PETSc.PC) -> bool:
+def get_over_failure(pc: PETSc.PC) -> bool:
+    """Whether its set-up has failed on this rank. Leaves it fit for the next matrix."""
+    has_failed = _has_failed_here(pc)
+    if has_operators(pc):
+        _clear_failure(pc)
+        pc.getOperators()[1].stateIncrease()
+    return has_failed
+
+
+def _clear_failure(pc: PETSc.PC | c_void_p) -> None:
+    """ILU would keep a zero pivot's error for ever, however good the next matrix is."""
+    kind, has_failed = get("PCGetType", c_char_p, pc), _has_failed_here(pc)
+    call("PCSetFailedReason", pc, 0)
+    with silent_errors(), suppress(PETSc.Error):  # A part may never have been set up.
+        if kind and kind.decode() in _FACTORS:
+            _clear_factors(pc, has_failed)
+        for part in _parts(pc, kind):
+            _clear_failure(part)
+
+
+def _clear_factors(pc: PETSc.PC | c_void_p, has_failed: bool) -> None:
+    if get("PCFactorGetMatSolverType", c_char_p, pc) == b"petsc":
+        if factors := c_void_p(get("PCFactorGetMatrix", c_void_p, pc)):
+            call("MatFactorClearError", factors)
+        return
+    # MUMPS never factors again after a failure, and raises in the next solve. It must start anew.
+    # A parallel package reports its failure on every rank.
+    if has_failed:
+        matrices = c_void_p(), c_void_p()
+        call("PCGetOperators", pc, *map(byref, matrices))
+        for matrix in matrices:
+            call("PetscObjectReference", matrix)
+        call("PCReset", pc)
+        call("PCSetOperators", pc, *matrices)
+        for matrix in matrices:
+            call("PetscObjectDereference", matrix)
+
+
+def _has_failed_here(pc: PETSc.PC | c_void_p) -> bool:
     name = "PCGetFailedReasonRank" if has("PCGetFailedReasonRank") else "PCGetFailedReason"
     return bool(get(name, c_int, pc))
-
-
-def clear_failure(pc: PETSc.PC | c_void_p) -> None:
-    """ILU would keep a zero pivot's error for ever, however good the next matrix is."""
-    kind = get("PCGetType", c_char_p, pc)
-    call("PCSetFailedReason", pc, 0)
-    with silent_errors(), suppress(PETSc.Error):  # a part may never have been set up
-        if kind and kind.decode() in _FACTORS:
-            factors = c_void_p(get("PCFactorGetMatrix", c_void_p, pc))
-            if factors:
-                call("MatFactorClearError", factors)
-        for part in _parts(pc, kind):
-            clear_failure(part)
 
 
 def block_types(pc: PETSc.PC) -> set[str]:

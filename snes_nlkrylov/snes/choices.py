@@ -9,6 +9,8 @@ from contextlib import contextmanager
 from petsc4py import PETSc
 
 from .._petsc.calls import EPSILON
+from .._petsc.snes import time_step
+from ..records import Stopping
 
 #: PETSc's options whose mere presence matters.
 _TELLTALE_OPTIONS = {
@@ -20,7 +22,7 @@ _TELLTALE_OPTIONS = {
     "search": tuple(
         f"snes_linesearch_{name}" for name in ("order", "alpha", "minlambda", "max_it")
     ),
-    "longest step": ("snes_linesearch_maxstep", "snes_linesearch_maxlambda"),
+    "limit": ("snes_max_it",),
 }
 _DIFFERENCING = [
     f"mat_mffd_{name}"
@@ -28,18 +30,20 @@ _DIFFERENCING = [
 ]
 
 #: What a SNES starts with, and what suits steps that are cheaper and more numerous than Newton's.
-#: The odd number tells our limit from any that an application would set.
+#: The odd numbers tell our limits from any that an application would set.
 _PETSC_MAX_IT, _MAX_IT = 50, 10_007
-_PETSC_MAX_FUNCS, _MAX_FUNCS = 10_000, 100_000
+_PETSC_MAX_FUNCS, _MAX_FUNCS = 10_000, 100_003
 #: PETSc's stol, in double and in single precision.
 DEFAULT_STOL = 1e-8 if EPSILON < 1e-10 else 1e-5
 
 
 class Choices:
-    def __init__(self) -> None:
+    """The topics on which options were given, with the few values that must outlive them."""
+
+    def __init__(self, bounds_tolerance: float) -> None:
         self._given: set[str] = set()
         #: How near a bound an unknown counts as being at it.
-        self.bounds_tolerance = 0.0
+        self.bounds_tolerance = bounds_tolerance
         #: MatMFFD's options, which may be gone by the time that we make one.
         self.differencing: dict[str, str] = {}
 
@@ -64,15 +68,28 @@ class Choices:
             for name in gone:
                 del options[name]
 
-    def __contains__(self, topic: str) -> bool:
+    def __contains__(self, topic: object) -> bool:
         return topic in self._given
 
-    def has_stol(self, stol: float) -> bool:
-        return "stol" in self or not math.isclose(stol, DEFAULT_STOL, rel_tol=1e-6)
+    def stopping(self, snes: PETSc.SNES, first_norm: float, has_own_test: bool) -> Stopping:
+        rtol, atol, stol, max_it = snes.getTolerances()
+        has_stol = "stol" in self or not math.isclose(stol, DEFAULT_STOL, rel_tol=1e-6)
+        trusts_small_steps = has_stol or has_own_test or bool(time_step(snes))
+        target = max(atol, rtol * first_norm)
+        return Stopping(first_norm, target, stol, trusts_small_steps, max_it, max_it != _MAX_IT)
+
+    def steps_for_resorts(self, snes: PETSc.SNES) -> int:
+        """The limit on Newton's steps and theirs together."""
+        max_it = snes.getTolerances()[3]
+        return max_it if "limit" in self or max_it != _PETSC_MAX_IT else _MAX_IT
 
 
-def max_it_is_chosen(max_it: int) -> bool:
-    return max_it != _MAX_IT
+def use_newtons_limits(snes: PETSc.SNES) -> None:
+    """Take back `raise_default_limits`, as this SNES has turned out to run PETSc's loop."""
+    if snes.getTolerances()[3] == _MAX_IT:
+        snes.setTolerances(max_it=_PETSC_MAX_IT)
+    if snes.getMaxFunctionEvaluations() == _MAX_FUNCS:
+        snes.setMaxFunctionEvaluations(_PETSC_MAX_FUNCS)
 
 
 def raise_default_limits(snes: PETSc.SNES) -> None:

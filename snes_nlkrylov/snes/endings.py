@@ -69,6 +69,26 @@ MEANINGS: dict[Ending, tuple[int, str]] = {
 }
 
 
+_NEWTONS = {
+    Reason.DIVERGED_FUNCTION_DOMAIN: Ending.OUTSIDE_DOMAIN,
+    DIVERGED_NOT_FINITE: Ending.NOT_FINITE,
+    Reason.DIVERGED_JACOBIAN_DOMAIN: Ending.JACOBIAN_DOMAIN,
+    Reason.DIVERGED_LINEAR_SOLVE: Ending.KSP_FAILED,
+    Reason.DIVERGED_LINE_SEARCH: Ending.NO_DESCENT,
+    Reason.DIVERGED_LOCAL_MIN: Ending.NO_DESCENT,
+    Reason.DIVERGED_FUNCTION_COUNT: Ending.OUT_OF_EVALUATIONS,
+    Reason.DIVERGED_MAX_IT: Ending.OUT_OF_ITERATIONS,
+    Reason.DIVERGED_DTOL: Ending.BLEW_UP,
+    Reason.DIVERGED_INNER: Ending.NPC_FAILED,
+}
+
+
+def ending_of_newton(reason: int, pc_has_failed: bool) -> Ending | None:
+    """What a reason of PETSc's own loop means."""
+    ending = _NEWTONS.get(reason)
+    return Ending.PRECONDITIONER_FAILED if ending is Ending.KSP_FAILED and pc_has_failed else ending
+
+
 def explain(reason: int, ending: Ending | None, remark: str) -> str:
     """One line on a finished solve. Without an `ending`, the convergence test gave the reason."""
     name = next((n for n, value in vars(Reason).items() if value == reason), f"reason {reason}")

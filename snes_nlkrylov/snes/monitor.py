@@ -7,10 +7,11 @@ from dataclasses import dataclass
 
 from petsc4py import PETSc
 
-from ..inner.ksp import InnerKrylov
-from ..problem.problem import Problem
-from ..records import Point, Step
-from ..window import Window
+from .._petsc.linesearch import PetscLineSearch
+from ..linear.window import Window
+from ..nonlinear.newton.steps import NewtonSteps
+from ..nonlinear.problem.problem import Problem
+from ..records import Counts, Point, Step
 
 
 @dataclass(frozen=True)
@@ -43,53 +44,59 @@ class Record:
 
 
 class Monitor:
-    """Costs one Jacobian product and one reduction a step, and so exists only when asked for."""
+    """Gathers each iteration's record. In the paper's loop that costs a product and a reduction."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        window: Window,
-        krylov: InnerKrylov | None,
-        sink: bool | Callable[..., object],
-    ) -> None:
-        self._problem, self._window, self._krylov = problem, window, krylov
-        self._sink = sink if callable(sink) else None
+    def __init__(self, snes: PETSc.SNES, sink: bool | Callable[..., object]) -> None:
+        self._snes, self._sink = snes, sink if callable(sink) else None
         self._figures, self._size = (0.0, 0.0, 0.0), 0
         self._notes: list[str] = []
+        #: Of Newton's loop: the last iteration that has its record, and the inner steps up to it.
+        self._iteration = self._inner_steps = 0
 
     def _print(self, record: Record) -> None:
-        snes = self._problem.snes
+        snes = self._snes
         PETSc.Sys.Print("  " * (snes.getTabLevel() + 1) + str(record), comm=snes.comm)
 
     def note(self, text: str, again: bool = False) -> None:
         if text and (again or text not in self._notes):
             self._notes.append(text)
 
-    def measure(self, here: Point, step: Step, window_size: int) -> None:
+    def measure(self, problem: Problem, window: Window, here: Point, step: Step) -> None:
         """Look at a proposed step, while the Jacobian is still the one that it was made with."""
-        self._size = window_size
-        self.note(self._window.last_change)
-        self._window.last_change = ""
+        self._size = window.size
+        self.note(window.last_change)
+        self.note("short recurrence" if window.is_short else "")
+        window.last_change = ""
         if not step.norm:
             return
-        model, (gap, left, _, _) = self._problem.model, self._window.inbox
+        gap, left, _, _ = window.inbox
         step.vector.copy(gap)
-        if step.vector is not self._window.step:
-            model.adopt(gap)
-        model.multiply_once(gap, left)
+        problem.model.multiply_once(gap, left)
         left.aypx(-1.0, here.g)
         gap.waxpy(-1.0, step.model, left)
-        norms = self._problem.space.norms(step.model, gap, left)
+        norms = problem.space.norms(step.model, gap, left)
         eta, mu, inexactness = (norm / (here.merit or 1) for norm in norms)
         self._figures = eta, mu, inexactness
 
     def emit(self, iteration: int, inner_steps: int, length: float, linear: bool) -> None:
-        self.note("short recurrence" if self._krylov and self._krylov.symmetry.short else "")
         self.note("linear update" if linear else "")
         notes, self._notes = tuple(self._notes), []
         record = Record(iteration, inner_steps, self._size, length, *self._figures, notes)
         self._figures, self._size = (0.0, 0.0, 0.0), 0
         (self._sink or self._print)(record)
+
+    def emit_newtons(self, steps: NewtonSteps | None, counts: Counts, iteration: int) -> None:
+        """For the step of PETSc's loop that has led to this iteration. Its images are exact."""
+        is_new, self._iteration = iteration > self._iteration, iteration
+        if not is_new:
+            return
+        total = counts.inner_steps if steps else self._snes.getLinearSolveIterations()
+        inner_steps, self._inner_steps = total - self._inner_steps, total
+        if steps:
+            eta = steps.linear.left_of_residual
+            self._figures, self._size = (eta, 0.0, eta), steps.linear.window_size
+        self.note("" if steps else "Newton's step")
+        self.emit(iteration, inner_steps, PetscLineSearch(self._snes).length(), linear=False)
 
 
 def print_active_set(problem: Problem, iteration: int, here: Point) -> None:

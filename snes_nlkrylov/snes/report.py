@@ -11,11 +11,10 @@ from .._petsc.snes import (
     Reason,
     add_linear_iterations,
     clear_failures,
-    forget_iterations,
     set_norms,
     set_reason,
 )
-from ..problem.problem import Problem
+from ..nonlinear.problem.problem import Problem
 from ..records import Ending, Iterate, Point, Stop, Verdict
 from .monitor import Monitor, print_active_set
 
@@ -29,6 +28,8 @@ _TESTING = PETSc.SNES.NormSchedule.NORM_ALWAYS, PETSc.SNES.NormSchedule.NORM_DEF
 
 
 class SnesReport:
+    """Shows the iterates of a loop in Python to the SNES, as PETSc's own loops do."""
+
     def __init__(
         self, problem: Problem, last_x: PETSc.Vec, monitor: Monitor | None, shows_bounds: bool
     ) -> None:
@@ -87,6 +88,8 @@ class SnesReport:
         norm, has_own_test = iterate.point.norm, self._problem.facts.has_own_test
         if not iterate.unchecked and (iterate.may_converge or not has_own_test):
             reason = self._call_test(self.iteration, x_norm, iterate.step_norm, norm)
+        if reason == Reason.DIVERGED_DTOL and self._problem.bounds and not has_own_test:
+            reason = 0  # vinewtonrsls has no such test.
         reason = reason if iterate.may_converge else min(reason, 0)
         return reason or (Reason.DIVERGED_MAX_IT if is_last else 0)
 
@@ -114,11 +117,11 @@ class SnesReport:
         add_linear_iterations(self._snes, self._counted - before)
         return self._counted - before
 
-    def rewind(self, point: Point, iteration: int) -> None:
+    def go_back(self, point: Point, iteration: int) -> None:
         """Go back to an earlier iteration, which the monitors then see again."""
         snes, problem = self._snes, self._problem
         discarded, self.iteration = self.iteration - iteration, iteration
-        forget_iterations(snes, discarded)
+        snes.setIterationNumber(iteration)
         # The residual stays as Newton would have it, unless a hook has posed a new problem since.
         if problem.facts.has_update_hook:
             problem.refresh(point)
@@ -127,7 +130,8 @@ class SnesReport:
         point.x.copy(self._last_x)
         snes.setFunctionNorm(point.norm)
         problem.jacobian.stretch(1.0)
-        if discarded:
+        if discarded > 0:
+            snes.logConvergenceHistory(point.norm, 0)
             self._call_monitors(iteration, point.norm)
             self._conclude(0, point)
 

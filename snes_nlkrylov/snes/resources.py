@@ -1,4 +1,4 @@
-"""What a solver keeps from one solve to the next: its KSP, its differences and its vectors."""
+"""What the loops in Python keep from one solve to the next: a KSP, differences and vectors."""
 
 from __future__ import annotations
 
@@ -7,41 +7,29 @@ from dataclasses import replace
 from petsc4py import PETSc
 
 from .._petsc.calls import EPSILON
-from .._petsc.matrices import create_differenced_jacobian, jacobian_of
+from .._petsc.matrices import SHELLS, create_differenced_jacobian, jacobian_of
 from .._petsc.snes import has_left_npc
-from ..control.prices import Prices
-from ..directions.subroutine import Subroutine
-from ..inner.solver import InnerSolver
-from ..problem.facts import Facts, read_facts
-from ..problem.matrices import prepare_matrices
-from ..problem.problem import Problem
-from ..problem.stopwatch import untimed
-from ..records import Method, PcKind
-from ..strategies.tools import Pricing
+from ..nonlinear.nlkrylov.inner import InnerSolver
+from ..nonlinear.problem.facts import Facts, read_facts
+from ..nonlinear.problem.matrices import prepare_matrices
+from ..nonlinear.problem.problem import Problem
+from ..records import Counts, Method
+from ..stopwatch import Timed
 from .choices import Choices
-from .memory_limit import refuse_if_too_large, share_of_memory
-from .needs import Needs, decide, why_newton
-from .pricing import Estimated, Given, Measured
 from .settings import Settings
-from .solve import Solve
-from .totals import Meter
-from .workspace import Workspace
-
-#: The share of the memory that following the application's restart may take.
-RESTART_SHARE = 0.25
+from .workspace import Needs, Workspace, read_needs, within_memory
 
 
 class Resources:
-    def __init__(self, method: Method) -> None:
-        self._method = method
-        self.choices = Choices()
+    """Makes each of them when a solve first needs it."""
+
+    def __init__(self, method: Method, choices: Choices) -> None:
+        self._method, self._choices = method, choices
         self.inner: InnerSolver | None = None
         self.work: Workspace | None = None
         self._wanted: Needs | None = None
-        self._decided_for: tuple[object, ...] = ()
-        self._pricing: Pricing = Estimated()
-        self._differences: PETSc.Mat | None = None
-        self.differenced = False
+        #: An operator of ours, for a SNES that has no matrices.
+        self.differences: PETSc.Mat | None = None
 
     def inner_solver(self, snes: PETSc.SNES) -> InnerSolver:
         if self.inner and self.inner.prefix != f"{snes.getOptionsPrefix() or ''}nlkrylov_":
@@ -50,75 +38,52 @@ class Resources:
             self.inner = InnerSolver(snes)
         return self.inner
 
-    def prepare_matrices(self, snes: PETSc.SNES) -> bool:
-        return prepare_matrices(snes, "pc" in self.choices)
-
-    def prepare_solve(
-        self,
-        snes: PETSc.SNES,
-        settings: Settings,
-        subroutine: Subroutine | None,
-        meter: Meter | None,
-    ) -> Solve:
-        inner = self.inner_solver(snes)
-        operator, matrix, has_callback = self._matrices(snes)
-        pc = inner.borrow_preconditioner(snes, self._differences is None)
-        facts = read_facts(snes, pc, operator, matrix, has_callback)
-        facts = facts._replace(
-            pc=PcKind.NONE if subroutine else facts.pc,
-            lags=facts.lags or "lag" in self.choices,
-            search_is_chosen=facts.search_is_chosen or "search" in self.choices,
-        )
-        work = self._workspace_for(snes, settings, facts, subroutine is not None)
-        if work.parts.bounds:
-            work.parts.bounds.read(snes, self.choices.bounds_tolerance)
-        if work.parts.scale:
-            work.parts.scale.read(snes, settings.scale)
-        self.differenced = facts.differenced
-        work.parts.may_stretch = not self.choices.differencing and EPSILON < 1e-10
-        timed = meter.stopwatch if meter else untimed
-        problem = Problem(snes, work.parts, facts, pc, self._differences, timed)
-        pricing = Measured(meter) if meter and settings.costs == "measure" else self._pricing
-        return Solve(problem, work, inner, subroutine, self.choices, pricing)
-
-    def _matrices(self, snes: PETSc.SNES) -> tuple[PETSc.Mat, PETSc.Mat, bool]:
-        """The SNES's own, or differences of ours where it needs none."""
+    def read_facts(self, snes: PETSc.SNES, may_difference: bool) -> Facts:
+        """Give the SNES its matrices, or make differences of ours where it needs none."""
         operator, matrix, has_callback = jacobian_of(snes)
         is_complete = operator and matrix and has_callback and not has_left_npc(snes)
-        if is_complete or self.prepare_matrices(snes):
+        if is_complete or not may_difference:
             self.destroy_differences()
-            return (operator, matrix, True) if is_complete else jacobian_of(snes)
-        if self._differences is None:
-            with self.choices.differencing_options(snes):
-                x, left_npc = snes.getSolution(), has_left_npc(snes)
-                self._differences = create_differenced_jacobian(snes, x, left_npc)
-        return self._differences, self._differences, False
+        elif prepare_matrices(snes, "pc" in self._choices):
+            self.destroy_differences()
+            operator, matrix, has_callback = jacobian_of(snes)
+        else:
+            operator = matrix = self.differences = self.differences or self._difference(snes)
+            has_callback = False
+        return read_facts(snes, self._pc(snes), operator, matrix, has_callback, self._choices)
 
-    def _workspace_for(
-        self, snes: PETSc.SNES, settings: Settings, facts: Facts, has_subroutine: bool
+    def _difference(self, snes: PETSc.SNES) -> PETSc.Mat:
+        with self._choices.differencing_options(snes):
+            return create_differenced_jacobian(snes, snes.getSolution(), has_left_npc(snes))
+
+    def _pc(self, snes: PETSc.SNES) -> PETSc.PC:
+        """The application's PC, or an empty one where that is of no use."""
+        pc = snes.getKSP().getPC()
+        is_usable = not self.differences or (pc.getType() in SHELLS and not has_left_npc(snes))
+        return pc if is_usable else self.inner_solver(snes).no_pc
+
+    def workspace(
+        self, snes: PETSc.SNES, settings: Settings, facts: Facts, has_cycle: bool, has_window: bool
     ) -> Workspace:
-        inner, x, max_it = self.inner_solver(snes), snes.getSolution(), snes.getTolerances()[3]
-        key = facts, settings, max_it == 1, x.getSize(), x.getType(), inner.is_stock, inner.is_tuned
-        if self.work and key == self._decided_for:
-            return self.work
-        cause = why_newton(facts, self._method, max_it, "longest step" in self.choices)
-        is_foreign = inner.is_stock or has_subroutine
-        needs = decide(snes, self._method, settings, facts, cause, is_foreign, inner.is_tuned)
-        work, self._decided_for = self._workspace(snes, needs), key
-        costs = settings.costs
-        self._pricing = Given(costs) if isinstance(costs, Prices) else Estimated()
-        return work
-
-    def _workspace(self, snes: PETSc.SNES, needs: Needs) -> Workspace:
+        needs = read_needs(snes, self._method, settings, facts, has_cycle)
+        needs = needs if has_window else replace(needs, k=1)
         if self.work is None or self._wanted != needs:
             self._destroy_work()
-            self._wanted, x = needs, snes.getSolution()
-            # PETSc's GMRES allocates as it goes, so a restart may be longer than memory allows.
-            while needs.m > needs.settings.m and share_of_memory(x, needs)[0] > RESTART_SHARE:
-                needs = replace(needs, m=max(needs.m // 2, needs.settings.m))
-            refuse_if_too_large(x, needs, snes.getOptionsPrefix() or "")
-            self.work = Workspace(x, needs)
+            x, self._wanted = snes.getSolution(), needs
+            self.work = Workspace(x, within_memory(x, needs, snes.getOptionsPrefix() or ""))
         return self.work
+
+    def problem(
+        self, snes: PETSc.SNES, work: Workspace, facts: Facts, counts: Counts, timed: Timed
+    ) -> Problem:
+        parts, pc = work.parts, self._pc(snes)
+        self.inner_solver(snes).borrow(pc, snes.getDM())
+        if parts.bounds:
+            parts.bounds.read(snes, self._choices.bounds_tolerance)
+        if parts.scale:
+            parts.scale.read(snes, work.needs.settings.scale)
+        parts.may_stretch = not self._choices.differencing and EPSILON < 1e-10
+        return Problem(snes, parts, facts, pc, self.differences, counts, timed)
 
     def reset(self) -> None:
         if self.inner:
@@ -131,18 +96,16 @@ class Resources:
         self._destroy_inner()
 
     def destroy_differences(self) -> None:
-        if self._differences:
-            self._differences.destroy()
-        self._differences = None
+        if self.differences:
+            self.differences.destroy()
+        self.differences = None
 
     def _destroy_work(self) -> None:
         if self.work:
-            if self.inner:
-                self.inner.release_krylov()
             self.work.destroy()
-            self.work = None
+        self.work = None
 
     def _destroy_inner(self) -> None:
         if self.inner:
             self.inner.destroy()
-            self.inner = None
+        self.inner = None

@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
+import difflib
+import functools
 import math
 import numbers
-from collections.abc import Callable, Mapping
+import re
+import sys
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..control.prices import Prices
+from .._petsc.process import option_is_used
+from ..constants import SHORT_K
+from ..linear.prices import Prices
+from ..records import Method, Sizes
 
 OPTION_PREFIX = "snes_nlkrylov_"
 
@@ -72,6 +79,8 @@ def _one_of(*names: str) -> tuple[str, Callable[[Any], str]]:
 
 @dataclass(frozen=True)
 class Setting:
+    """One row of the table, with its value under each preset."""
+
     name: str
     takes: str
     parse: Callable[[Any], Any]
@@ -95,6 +104,8 @@ _UPDATES = _one_of("nonlinear", "linear", "adaptive")
 TABLE = {setting.name: setting for setting in (
     Setting("preset", *_one_of("default", "paper"), "default", "paper",
             "the safeguarded method, or the published algorithm"),
+    Setting("level", *_one_of("auto", "plain", "linear", "shortcuts"), "auto", "auto",
+            "the most to do inside Newton's loop, whatever the problem's size"),
     Setting("m", *_COUNT, 20, 20,
             "inner steps per iteration: at most (default) or exactly (paper)"),
     Setting("k", *_COUNT, 15, 10,
@@ -123,7 +134,10 @@ TABLE = {setting.name: setting for setting in (
 
 @dataclass(frozen=True)
 class Settings:
+    """The values that one solver goes by."""
+
     preset: str
+    level: str
     m: int
     k: int
     update: str
@@ -145,6 +159,16 @@ class Settings:
         preset = chosen.get("preset", "default")
         values = {name: chosen.get(name, getattr(s, preset)) for name, s in TABLE.items()}
         return cls(**values, chosen=frozenset(chosen))
+
+    @property
+    def asks_for_something(self) -> bool:
+        """Whether the user has chosen anything that the plain level would ignore."""
+        return self.level != "auto" or bool(self.chosen - {"level", "preset", "summary"})
+
+    def sizes(self, method: Method) -> Sizes:
+        is_free = self.preset == "default"
+        short_k = SHORT_K if is_free and method.nested and "k" not in self.chosen else self.k
+        return Sizes(method, self.m, self.k, short_k, is_free and "m" not in self.chosen)
 
     def text(self, name: str) -> str:
         value = getattr(self, name)
@@ -174,6 +198,7 @@ def from_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
 
 def from_options(prefix: str) -> dict[str, Any]:
     options = PETSc.Options(prefix + OPTION_PREFIX)
+    _report_misspelt()
     chosen = {
         name: setting.validate(options.getString(name, ""), prefix)
         for name, setting in TABLE.items()
@@ -187,3 +212,41 @@ def from_options(prefix: str) -> dict[str, Any]:
 
 def _wants_all_summaries() -> bool:
     return TABLE["summary"].validate(PETSc.Options(OPTION_PREFIX).getString("summary", "false"))
+
+
+def _report_misspelt() -> None:
+    """PETSc itself names an unused option only in a debug build, and not once it is deleted."""
+    for option in PETSc.Options().getAll():
+        if meant := _what_is_meant(option):
+            _report(f"-{option} is no option of ours, and is ignored; {meant}")
+
+
+@functools.lru_cache(maxsize=4096)
+def _what_is_meant(option: str) -> str:
+    """Advice on an option that looks like one of ours but is none. Otherwise nothing."""
+    for found in re.finditer(r"(snes_)?(nl_?k[a-z]+|n[a-z]?kr[a-z]+)(?:_|$)", option.lower()):
+        has_stem, word, name = found[1], found[2], option[found.end() :].lower()
+        is_right = has_stem and word == "nlkrylov" and (not name or name in TABLE)
+        if is_right or difflib.SequenceMatcher(None, word, "nlkrylov").ratio() < 0.75:
+            continue
+        prefix = option[: found.start()]
+        if name.startswith("ksp_") and (has_stem or word != "nlkrylov"):
+            return f"did you mean -{prefix}nlkrylov_{name}?"
+        if near := difflib.get_close_matches(name, TABLE, 1):
+            return f"did you mean -{prefix}{OPTION_PREFIX}{near[0]}?"
+        if has_stem:
+            return f"-{OPTION_PREFIX} takes {', '.join(TABLE)}"
+    return ""
+
+
+def report_unused(options: Iterable[str]) -> None:
+    """For those of our inner KSP, once that has read its own."""
+    for option in options:
+        if not option_is_used(option):
+            _report(f"-{option} is no option of the inner KSP, and is ignored")
+
+
+@functools.cache
+def _report(message: str) -> None:
+    if PETSc.COMM_WORLD.rank == 0:
+        print(f"snes_nlkrylov: {message}", file=sys.stderr, flush=True)

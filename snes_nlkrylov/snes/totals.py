@@ -11,8 +11,8 @@ import numpy as np
 
 from .._petsc.calls import Array
 from .._petsc.log import logging, read_events
-from ..control.prices import Prices
-from ..problem.stopwatch import Stopwatch
+from ..linear.prices import Prices
+from ..stopwatch import Stopwatch
 
 #: A residual, an assembly, a set-up and a PC application; then a set-up's work on blocks.
 _EVENTS = "SNESFunctionEval", "SNESJacobianEval", "PCSetUp", "PCApply", "PCSetUpOnBlocks"

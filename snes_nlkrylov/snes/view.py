@@ -2,36 +2,41 @@
 
 from __future__ import annotations
 
-from ..records import Method
-from .resources import Resources
-from .settings import TABLE, Settings
-from .solve import Statistics
+from collections.abc import Iterator
+
+from petsc4py import PETSc
+
+from .driver import Driver
+from .settings import TABLE
 
 
-def describe_set_up(
-    method: Method, settings: Settings, kept: Resources, has_subroutine: bool
-) -> list[str]:
-    inner = f"Arnoldi, {method.use.value}" if method.nested else "one step"
+def describe(driver: Driver, viewer: PETSc.Viewer, has_subroutine: bool) -> None:
+    if viewer.getType() == PETSc.Viewer.Type.ASCII:
+        for line in _lines(driver, has_subroutine):
+            viewer.printfASCII(f"  {line}\n")
+
+
+def _lines(driver: Driver, has_subroutine: bool) -> Iterator[str]:
+    method, inner, (level, cause) = driver.method, driver.resources.inner, driver.choice
+    yield ", ".join(f"{name}={driver.settings.text(name)}" for name in TABLE)
     if has_subroutine:
-        inner = "subroutine()"
-    elif kept.inner and kept.inner.is_stock:
-        inner = f"KSP {kept.inner.ksp.getType()}"
-    if kept.work and kept.work.needs.newton_cause:
-        inner = f"the SNES's KSP; every step is Newton's, as {kept.work.needs.newton_cause}"
-    return [
-        ", ".join(f"{name}={settings.text(name)}" for name in TABLE),
-        f"inner solve: {inner}",
-    ]
-
-
-def describe_solve(kept: Resources, counts: Statistics, explanation: str) -> list[str]:
-    if not kept.work:
-        return []
-    return [
-        "Jacobian products: " + ("differences" if kept.differenced else "the application's"),
-        f"work vectors: {len(kept.work.space.vectors)}",
+        yield "inner solve: subroutine()"
+    elif inner and inner.is_stock:
+        yield f"inner solve: KSP {inner.ksp.getType()}"
+    else:
+        yield "inner solve: " + (f"Arnoldi, {method.use.value}" if method.nested else "one step")
+    if not driver.facts:
+        return
+    loop = f"level: {level.value}" if level else "loop: the paper's"
+    yield f"{loop}, as {cause or 'nothing rules it out'}"
+    yield "Jacobian products: " + (
+        "differences" if driver.facts.differenced else "the application's"
+    )
+    yield f"work vectors: {driver.work_vectors}"
+    counts = driver.statistics
+    yield (
         f"last solve: {counts.inner_steps} inner steps, {counts.products} products, "
         f"{counts.jacobians} Jacobians, {counts.set_ups} set-ups, "
-        f"{counts.secant_steps} secant steps, {counts.restarts} restarts",
-        explanation,
-    ]
+        f"{counts.secant_steps} secant steps, {counts.restarts} restarts"
+    )
+    yield driver.explain()

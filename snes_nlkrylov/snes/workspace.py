@@ -1,64 +1,119 @@
-"""Every vector that a solve needs, allocated before the loop and kept for the next solve."""
+"""The vectors of a loop in Python, allocated before it and kept for the next solve."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
+
 from petsc4py import PETSc
 
-from ..constants import SHORT_K
-from ..directions.linear import LinearStore
-from ..directions.prediction import PastSolves
-from ..directions.secant import Secants
-from ..inner.gcr import Gcr
-from ..inner.ksp import InnerKrylov
-from ..problem.parts import Parts
-from ..records import PcKind, Task
-from ..vectors.contiguous import create_space
-from ..vectors.space import Block
-from ..window import Window
-from .memory import Memory
-from .needs import Needs
+from .._petsc.ksp import restart_length
+from ..constants import PETSC_RESTART, SPARE_MEMORY
+from ..linear.cycle import Cycle, basis_capacity
+from ..linear.memory import shortage
+from ..linear.vectors.contiguous import create_space
+from ..linear.window import Window
+from ..nonlinear.prediction import SOLVES, PastSolves
+from ..nonlinear.problem.facts import Facts
+from ..nonlinear.problem.parts import Parts
+from ..nonlinear.warm_start import LastRoot
+from ..records import Method, PcKind
+from ..watchdog import Backoff
+from .settings import Settings
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a workspace is built for. It is the same on every rank."""
+
+    size: int
+    vec_type: str
+    settings: Settings
+    method: Method
+    #: The most inner steps, and the directions in the window.
+    m: int
+    k: int
+    #: Whether the inner solves are ours, and not a stock KSP's or a subroutine's.
+    has_cycle: bool
+    has_pc: bool
+    is_singular: bool
+    #: Whether a product or the PC may run code of the application's.
+    has_shells: bool
+    bounded: bool
+
+    @property
+    def capacity(self) -> int:
+        return basis_capacity(self.method, self.m, self.k, self.size) * self.has_cycle
+
+    def shortage(self, x: PETSc.Vec) -> tuple[float, float]:
+        """Its share of the memory that is left, and its bytes, by what the settings decide."""
+        past = 2 * SOLVES * bool(self.settings.recycle)
+        vectors = 2 * self.k + self.capacity * (1 + self.has_pc) + past
+        return shortage(x, vectors, 3 * self.k**2 + self.capacity * (self.capacity + self.k))
+
+
+def read_needs(
+    snes: PETSc.SNES, method: Method, settings: Settings, facts: Facts, has_cycle: bool
+) -> Needs:
+    x, restart = snes.getSolution(), restart_length(snes.getKSP())
+    follows_restart = settings.sizes(method).follows_restart and restart > PETSC_RESTART
+    return Needs(
+        x.getSize(),
+        x.getType(),
+        settings,
+        method,
+        restart if follows_restart else settings.m,
+        min(settings.k, max(x.getSize(), 1)),
+        has_cycle,
+        facts.pc is not PcKind.NONE or facts.has_null_space,
+        facts.has_null_space,
+        facts.has_shells,
+        facts.bounded,
+    )
+
+
+def within_memory(x: PETSc.Vec, needs: Needs, prefix: str) -> Needs:
+    """Shorten a restart that we only follow. Refuse what the user has asked for in vain."""
+    settings = needs.settings
+    # PETSc's GMRES allocates as it goes, so a restart may be longer than memory allows.
+    while needs.m > settings.m and needs.shortage(x)[0] > SPARE_MEMORY:
+        needs = replace(needs, m=max(needs.m // 2, settings.m))
+    share, size = needs.shortage(x)
+    if share > 1:
+        name, value = ("k", settings.k) if 2 * needs.k > needs.m else ("m", needs.m)
+        raise ValueError(
+            f"-{prefix}snes_nlkrylov_{name} {value} needs {size / 2**30:.3g} GiB of memory where "
+            f"{size / share / 2**30:.3g} GiB are left; lower it"
+        )
+    return needs
 
 
 class Workspace:
-    def __init__(self, like: PETSc.Vec, needs: Needs) -> None:
-        self.needs, settings, k = needs, needs.settings, needs.k
-        self.space = space = create_space(like, needs.has_shells)
-        # The window's vectors and the Krylov bases lie side by side, so that GCR can span both.
-        images = space.block(k + (needs.capacity + 1) * needs.krylov)
-        directions = space.block(k + needs.capacity * needs.has_second_basis)
-        selective = needs.method.nested and settings.preset == "default"
-        short_k = SHORT_K if selective and "k" not in settings.chosen else k
-        self.window = Window(
-            space, directions[:k], images[:k], settings.restart_tol, selective, short_k
-        )
-        Q, Z = images[k:], directions[k:] if needs.has_second_basis else images[k:]
-        self.krylov = (
-            InnerKrylov(space, self.window, needs.method.use, Q, Z) if needs.krylov else None
-        )
-        self.linear = self._linear_store(directions, images) if needs.accelerates else None
-        scaled = settings.scale is not None
-        self.parts = Parts(space, needs.has_matrices, needs.bounded, scaled, needs.krylov)
-        self.last_x = space.vector()
-        self.memory = Memory(space, needs, PastSolves(space) if needs.predicts else None)
+    """Those vectors, and what one solve hands to the next."""
 
-    def _linear_store(self, directions: Block, images: Block) -> LinearStore:
-        space, needs = self.space, self.needs
-        slow = needs.k * needs.keeps_slow_modes
-        blocks = directions, images[: len(directions)], space.block(slow)
-        gcr = Gcr(space, *blocks) if needs.has_gcr else None
-        secants = Secants(space) if gcr and needs.pc is PcKind.DIRECT else None
-        steps = 0 if slow else needs.m if needs.method.nested else 1
-        return LinearStore(space, gcr, secants, Task(steps, images_hold=True))
+    def __init__(self, like: PETSc.Vec, needs: Needs) -> None:
+        self.needs, settings, method = needs, needs.settings, needs.method
+        self.space = space = create_space(like, needs.has_shells)
+        selective = method.nested and settings.preset == "default"
+        short_k = settings.sizes(method).short_k
+        self.window = Window(space, needs.k, selective, short_k, settings.restart_tol)
+        self.cycle = None
+        if needs.has_cycle:
+            self.cycle = Cycle(space, self.window, method.use, needs.capacity, needs.has_pc)
+        scaled = settings.scale is not None
+        self.parts = Parts(space, needs.is_singular, needs.bounded, scaled, needs.has_cycle)
+        self.last_x, self.last_root = space.vector(), LastRoot(space)
+        self.past = PastSolves(space) if settings.recycle else None
+        #: Whether the last solve was long enough to repay new images for the window.
+        self.window_pays = False
+        #: Pauses the paper's loop while Newton has to finish its solves.
+        self.papers_loop = Backoff()
 
     def release(self) -> None:
         """Let go of all that refers to the SNES."""
-        if self.krylov:
-            self.krylov.release()
         if self.parts.reduced:
             self.parts.reduced.release()
 
     def destroy(self) -> None:
         if self.parts.reduced:
             self.parts.reduced.destroy()
-        self.parts.preconditioner.destroy()
         self.space.destroy()

@@ -5,7 +5,7 @@ import pytest
 from petsc4py import PETSc
 from support import Dense, assert_root, linear, paper, solve
 
-from snes_nlkrylov.vectors import blas
+from snes_nlkrylov.linear.vectors import blas
 
 pytestmark = pytest.mark.mpi
 UNIT = 1j if np.issubdtype(PETSc.ScalarType, np.complexfloating) else 1

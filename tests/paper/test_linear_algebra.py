@@ -8,7 +8,7 @@ from problems.bratu import Bratu
 from support import METHODS, NESTED, Dense, assert_root, cubic, keep, linear, paper, solve
 
 import snes_nlkrylov
-from snes_nlkrylov.vectors import blas
+from snes_nlkrylov.linear.vectors import blas
 
 pytestmark = pytest.mark.mpi
 NO_RESTART = "-snes_nlkrylov_restart_tol inf"

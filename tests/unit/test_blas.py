@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from snes_nlkrylov.vectors import blas
+from snes_nlkrylov.linear.vectors import blas
 
 CONTROLS = {
     "OpenBLAS": ("openblas_get_num_threads", "openblas_set_num_threads"),

@@ -1,0 +1,46 @@
+"""Python functions that PETSc's C code calls, and C functions that may call them back."""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Callable
+from ctypes import c_int, c_void_p
+from typing import Any
+
+from petsc4py import PETSc
+
+from .calls import Int
+from .traps import without_traps
+
+#: The C types of a solver's operation, of an update hook, and of a shell line search.
+Operation = ctypes.PYFUNCTYPE(c_int, c_void_p)
+Hook = ctypes.PYFUNCTYPE(c_int, c_void_p, Int)
+Search = ctypes.PYFUNCTYPE(c_int, c_void_p, c_void_p)
+
+#: The code for a Python error would crash petsc4py's handler, as no exception is set meanwhile.
+_PETSC_ERR_LIB = 76
+#: An exception that is on its way out through PETSc's C code.
+_pending: list[BaseException] = []
+
+
+class Callback:
+    """A Python function as a C pointer. `run` raises again what the function has raised."""
+
+    def __init__(self, prototype: Any, function: Callable[..., object]) -> None:
+        def guarded(*arguments: Any) -> int:
+            try:
+                without_traps(function, *arguments)
+            except BaseException as error:  # ctypes would print it and go on.
+                _pending[:] = [error]
+                return _PETSC_ERR_LIB
+            return 0
+
+        self.pointer = prototype(guarded)
+        # ctypes.cast would tie the pointer into a reference cycle.
+        self.address = c_void_p.from_address(ctypes.addressof(self.pointer)).value
+
+
+def run(function: Callable[..., int], *arguments: Any) -> None:
+    """Call a C function that returns PETSc's error code."""
+    if code := function(*arguments):
+        raise _pending.pop() if _pending else PETSc.Error(code)

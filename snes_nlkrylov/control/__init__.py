@@ -1,1 +1,0 @@
-"""Estimates and decisions, on plain numbers and without PETSc."""

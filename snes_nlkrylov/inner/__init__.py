@@ -1,1 +1,0 @@
-"""The Krylov methods of an inner solve, as one Python KSP."""

@@ -1,0 +1,97 @@
+"""What the kept PC's age costs, and when a set-up pays."""
+
+from __future__ import annotations
+
+import math
+
+from ..constants import CONTRACTS, WASTE
+from ..records import Outcome
+from .prices import Prices
+
+#: A PC whose one application gains so many digits is taken for the inverse of its matrix.
+EXACT = 4.0
+#: At its worst, an inexact PC's age adds this part to the steps of a solve.
+SLOWDOWN = 0.1
+#: What is left of an expected change of the matrix after a set-up has forestalled it.
+FADING = 0.85
+
+
+def digits(reduction: float) -> float:
+    return -math.log10(min(max(reduction, 1e-16), 1.0))
+
+
+class Account:
+    """Weighs the applications that an old PC loses against the price of a new one."""
+
+    def __init__(self, prices: Prices) -> None:
+        self.prices = prices
+        #: Why the PC is of no use, if it is not.
+        self.lack_of_pc = "no factors yet"
+        #: The relative change of the matrix since the set-up.
+        self.age = 0.0
+        #: The digits that an application gained when the PC was new, and the steps lost since.
+        self._rate = self._waste = 0.0
+        #: What a new problem adds to the age, as last seen; and whether that is in the age now.
+        self._jump, self._has_jumped = 0.0, False
+        self._is_measured = False
+
+    @property
+    def pc_is_exact(self) -> bool:
+        return self._rate >= EXACT
+
+    @property
+    def keeps_pc(self) -> bool:
+        """False also if a set-up is so cheap that each new matrix gets one."""
+        return not self.lack_of_pc and self.prices.set_up >= self.prices.application
+
+    def expected_steps(self, reduction: float) -> float:
+        """Those on a new PC."""
+        return digits(reduction) / self._rate if self._rate else 0.0
+
+    def set_up_cause(self, reduction: float, ageing: float = 0.0) -> str:
+        """Why a set-up pays before a solve gains `reduction`, or nothing if it does not."""
+        age, prices = self.age + ageing, self.prices
+        if not self.keeps_pc:
+            return self.lack_of_pc or "a new matrix"
+        if not age < CONTRACTS:
+            return "the Jacobian has moved"
+        if self.pc_is_exact:
+            loss = max(digits(reduction) / digits(age) - 1, 0)
+        else:
+            loss = min(age, SLOWDOWN) * self.expected_steps(reduction)
+        is_due = (WASTE * self._waste + loss) * prices.application >= WASTE * prices.set_up
+        return "slow convergence" if is_due else ""
+
+    def affordable_steps(self, reduction: float) -> float:
+        """Those of a solve on the old PC, after which a set-up would have been cheaper."""
+        prices = self.prices
+        return 2 * self.expected_steps(reduction) + 1 + prices.set_up / prices.application
+
+    def note_new_problem(self, change: float) -> None:
+        """The application has moved on, and changed the matrix by `change` or as it last did."""
+        self.age += max(change, self._jump)
+        self._has_jumped = True
+
+    def note_set_up(self) -> None:
+        # A jump that is never put to the test fades, so that it will be.
+        self._jump *= FADING if self._has_jumped else 1.0
+        self.lack_of_pc, self.age, self._waste = "", 0.0, 0.0
+        self._is_measured = self._has_jumped = False
+
+    def note_solve(self, outcome: Outcome, pc_is_old: bool) -> None:
+        steps, reduction = max(outcome.steps, 1), min(outcome.reduction, 1.0)
+        if not pc_is_old:
+            if outcome.has_arrived and not self._is_measured:
+                self._rate, self._is_measured = digits(reduction) / steps, True
+            return
+        self._waste += max(steps - 1 - self.expected_steps(reduction), 0)
+        if self.pc_is_exact:
+            # Each step leaves about the age, but a single one may have stopped short of that.
+            self._observe_age(reduction ** (1 / steps) if steps > 1 else min(self.age, reduction))
+        elif not outcome.has_arrived:
+            self._observe_age(1.0)
+
+    def _observe_age(self, age: float) -> None:
+        if self._has_jumped:
+            self._jump = min(max(self._jump + age - self.age, 0.0), 1.0)
+        self.age, self._has_jumped = age, False

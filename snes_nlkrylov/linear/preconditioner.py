@@ -1,0 +1,117 @@
+"""The application's PC, kept over matrices that are newer than it."""
+
+from __future__ import annotations
+
+from petsc4py import PETSc
+
+from .._petsc.ksp import total_iterations
+from .._petsc.matrices import nonzero_state
+from .._petsc.solvers import has_operators, set_finest_matrix, set_up_pc
+from ..stopwatch import Timed
+
+#: Once set up, these no longer read the matrix.
+_SELF_CONTAINED = (
+    *("none", "lu", "cholesky", "qr", "svd", "redundant", "ilu", "icc", "jacobi", "hypre"),
+    *("bjacobi", "asm"),
+)
+
+
+class KeptPreconditioner:
+    """Holds the PC as it is while we use it. Anyone else gets one for the present matrix."""
+
+    def __init__(self) -> None:
+        self.pc, self._matrix = PETSc.PC(), PETSc.Mat()
+        #: What the PC was made from: its own identity and type, and the matrix with its pattern.
+        self._source: tuple[object, ...] = ()
+        #: The matrix's state, and the KSP's count of iterations, as we last left them.
+        self._state = self._iterations = -1
+        #: Whether the matrix has been filled again since the set-up.
+        self.is_old = False
+        self._copy: PETSc.Mat | None = None
+        self._has_copy = self._is_held = self._shows_copy = False
+
+    def begin(self, ksp: PETSc.KSP, timed: Timed) -> None:
+        self._ksp, self._apply, self._set_up = ksp, timed(PETSc.PC.apply), timed(set_up_pc)
+
+    def end(self) -> None:
+        self.release()
+        self._ksp = PETSc.KSP()
+
+    @property
+    def is_self_contained(self) -> bool:
+        """Whether it stays the same operator while the matrix changes."""
+        return self._has_copy or self.pc.getType() in _SELF_CONTAINED
+
+    def inspect_here(self) -> tuple[bool, bool, bool]:
+        """What others have done on this rank since our last solve.
+
+        They may have replaced the PC or its matrix, filled the matrix, or solved with the KSP.
+        """
+        pc = self._ksp.getPC()
+        if not (self._source and has_operators(pc)):
+            return True, True, False
+        is_replaced = self._identity(pc, pc.getOperators()[1]) != self._source
+        has_solved = total_iterations(self._ksp) != self._iterations
+        return is_replaced, self._matrix.stateGet() != self._state, has_solved
+
+    def fits_here(self, matrix: PETSc.Mat) -> bool:
+        """Whether the PC can stay over this matrix: the same object, with the same pattern."""
+        return self._identity(self._ksp.getPC(), matrix) == self._source
+
+    def _identity(self, pc: PETSc.PC, matrix: PETSc.Mat) -> tuple[object, ...]:
+        return pc.handle, pc.getType(), matrix.handle, nonzero_state(matrix)
+
+    def note_left(self, steps: int) -> None:
+        """We hand the KSP back, which is about to count so many steps."""
+        self._state = self._matrix.stateGet()
+        self._iterations = total_iterations(self._ksp) + steps
+
+    def set_up(self) -> bool:
+        """For the KSP's present matrix. False if that met a zero pivot on this rank."""
+        self.release()
+        return self._set_up(self._ksp.getPC())
+
+    def note_set_up(self, keeps_pattern: bool) -> None:
+        """The PC has been made for the KSP's present matrix."""
+        self.pc, self.is_old = self._ksp.getPC(), False
+        operator, self._matrix = self.pc.getOperators()
+        self._source = self._identity(self.pc, self._matrix)
+        # Over a refilled matrix, GAMG would have a new finest level and old coarse ones. That
+        # makes it erratic, so the finest level then gets a copy of the old matrix.
+        self._has_copy = self.pc.getType() == "gamg" and operator == self._matrix
+        if self._has_copy and self._copy and keeps_pattern:
+            self._matrix.copy(self._copy, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            return
+        self._destroy_copy()
+        self._copy = self._matrix.duplicate(copy=True) if self._has_copy else None
+
+    def hold(self) -> None:
+        if self._is_held:
+            return
+        self._is_held, self._shows_copy = True, self._has_copy and self.is_old
+        self.pc.setReusePreconditioner(True)
+        if self._shows_copy:
+            set_finest_matrix(self.pc, self._copy, is_held=True)
+
+    def release(self) -> None:
+        if not self._is_held:
+            return
+        if self._shows_copy:
+            set_finest_matrix(self.pc, self._matrix, is_held=False)
+        self._is_held = self._shows_copy = False
+        self.pc.setReusePreconditioner(False)
+
+    def apply(self, r: PETSc.Vec, z: PETSc.Vec) -> None:
+        # A new PC may finish its set-up in its first application, which a hold would prevent.
+        if self.is_old:
+            self.hold()
+        self._apply(self.pc, r, z)
+
+    def _destroy_copy(self) -> None:
+        if self._copy:
+            self._copy.destroy()
+
+    def destroy(self) -> None:
+        self._destroy_copy()
+        self.pc.destroy()
+        self._matrix.destroy()

@@ -1,0 +1,97 @@
+"""Linear solves under an expensive or a direct PC, where its applications are the cost."""
+
+from __future__ import annotations
+
+import math
+
+from petsc4py import PETSc
+
+from ..constants import BALANCED, CONTRACTS, LONG_ROW, LONG_SOLVE, STAGNATION
+from ..records import Aim, Outcome
+from ..watchdog import Watchdog
+from .gcr import Gcr
+from .system import Show
+from .vectors.space import Space
+from .weighted import WeightedSystem
+
+#: A first step that leaves less of the residual has met an exact PC, which has no better side.
+EXACT = 1e-8
+#: A first step that leaves more shows a PC that cuts the error and not the residual.
+POOR = 0.5
+
+
+class SlowModeSolver:
+    """Runs flexible GCR to an aim, and keeps the slow modes of long solves for the next."""
+
+    def __init__(self, space: Space, system: WeightedSystem, steps: int, k: int) -> None:
+        """It restarts after so many `steps`, and keeps up to k directions."""
+        self.space, self._system, self.steps = space, system, steps
+        size = min(k + steps, space.dimension + 1)
+        self._gcr = Gcr(space, space.block(size), space.block(size), space.block(min(k, size - 1)))
+        self._left = space.vector()
+        self._version = 0
+
+    @property
+    def window_size(self) -> int:
+        return self._gcr.window_size
+
+    def forget(self) -> None:
+        self._gcr.forget()
+
+    def solve(
+        self, g: PETSc.Vec, z: PETSc.Vec, x: PETSc.Vec, aim: Aim, limit: float, show: Show | None
+    ) -> Outcome:
+        """Solve J·x = g in at most `limit` steps. z is M⁻¹g, and the first direction."""
+        gcr, watchdog = self._gcr, Watchdog(STAGNATION, CONTRACTS)
+        norm, z_norm = (size or 1.0 for size in self.space.norms(g, z))
+        self._begin(g, z)
+        steps, goal, has_direction = 1, aim.reduction, True
+        if show:
+            show(0, z_norm if gcr.is_left else norm)
+        while True:
+            if show:
+                show(steps, gcr.norm)
+            # A Krylov space that is used up leaves rounding errors, or there is no solution.
+            by_error = gcr.preconditioned_norm / z_norm * has_direction
+            reduction = gcr.norm / z_norm if gcr.is_left else max(gcr.norm / norm, by_error)
+            is_over = not (has_direction and steps < limit and watchdog.allows(gcr.norm))
+            if reduction <= goal or is_over:
+                shortfall = self._shortfall(g, norm, aim)
+                has_arrived = reduction <= aim.reduction and (shortfall <= 1 or not has_direction)
+                if has_arrived or is_over:
+                    break
+                goal = reduction / shortfall
+            if gcr.is_full:
+                gcr.restart()
+            steps, has_direction = steps + 1, gcr.iterate(self._system)
+        gcr.step.copy(x)
+        return Outcome(steps, reduction, has_arrived)
+
+    def _begin(self, g: PETSc.Vec, z: PETSc.Vec) -> None:
+        gcr, system = self._gcr, self._system
+        if self._version != system.version:
+            gcr.note_new_operator(LONG_SOLVE * max(LONG_ROW / (system.entries or LONG_ROW), 1))
+        self._version = system.version
+        gcr.begin(system, g, z)
+        # Weighted rows can stall where the application's left-preconditioned KSP does not. And a
+        # multigrid cycle often raises the residual, so that a loose solve ends sooner on the left.
+        if system.is_left and gcr.gain > (
+            EXACT if system.is_weighted else math.inf if gcr.is_long else POOR
+        ):
+            gcr.turn_left(system, z)
+
+    def _shortfall(self, g: PETSc.Vec, norm: float, aim: Aim) -> float:
+        """The factor by which the true residual of the present step misses the aim."""
+        gcr, system, shortfall = self._gcr, self._system, 0.0
+        gcr.update_step()
+        left = gcr.residual
+        if gcr.is_left:
+            left = self._left
+            system.multiply(gcr.step, left)
+            left.aypx(-1.0, g)
+            # An old PC is blind to rows that have shrunk since.
+            allowed = min(BALANCED * aim.reduction, POOR if system.is_weighted else math.inf)
+            shortfall = self.space.norms(left)[0] / norm / allowed
+        if aim.norm < math.inf:
+            shortfall = max(shortfall, self.space.norms(system.unweighted(left))[0] / aim.norm)
+        return shortfall

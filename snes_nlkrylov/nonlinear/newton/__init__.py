@@ -1,0 +1,1 @@
+"""What we do inside PETSc's Newton loop: its linear solves, shortcuts and natural damping."""

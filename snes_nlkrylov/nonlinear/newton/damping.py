@@ -1,0 +1,101 @@
+"""Natural damping: a line search that lowers ‖M⁻¹f‖, where `bt` lowers ‖f‖.
+
+In elasticity and in flows a good Newton step often raises ‖f‖, and `bt` then creeps. The test and
+the estimate of the best length are those of NLEQ-ERR in Deuflhard, "Newton Methods for Nonlinear
+Problems", section 3.3.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from petsc4py import PETSc
+
+from ..._petsc.calls import TINY
+from ..._petsc.linesearch import PetscLineSearch
+from ...constants import CONTRACTS
+from ...linear.system import Apply
+from ...linear.vectors.space import Space
+
+#: `bt` creeps once it has cut so many steps of a solve to this length or less.
+CREEPING_STEPS, SHORT = 2, 0.25
+#: The most lengths that a search tries, and the shortest, which is that of PETSc's searches.
+MOST_TRIALS, SHORTEST = 20, 1e-12
+
+
+class Trial(NamedTuple):
+    """A point along the step."""
+
+    length: float
+    #: ‖f‖ there; what is left of ‖M⁻¹f‖; and how far M⁻¹f is from what the linear model expects.
+    norm: float
+    ratio: float
+    deviation: float
+
+
+class NaturalDamping:
+    """The search, with its vectors. It works on the SNES's solution, residual and step."""
+
+    def __init__(self, like: PETSc.Vec) -> None:
+        self.space = Space(like)
+        self._x, self._f, self._z, self._trial_z, self.fork = self.space.block(5).vecs
+
+    def search(self, snes: PETSc.SNES, compute: Apply, precondition: Apply) -> None:
+        x, f, step = snes.getSolution(), snes.getFunction()[0], snes.getSolutionUpdate()
+        space, gap = self.space, self.space.scratch
+        x.copy(self._x)
+        f.copy(self._f)
+        precondition(f, self._z)
+        norm, z_norm, x_norm, step_norm = space.norms(f, self._z, x, step)
+
+        def attempt(length: float) -> Trial:
+            x.waxpy(-length, step, self._x)
+            compute(x, f)
+            f.stateIncrease()
+            if not (new_norm := space.norms(f)[0]) < math.inf:
+                return Trial(length, math.inf, math.inf, math.nan)
+            precondition(f, self._trial_z)
+            gap.waxpy(length - 1, self._z, self._trial_z)
+            left, deviation = (size / (z_norm or TINY) for size in space.norms(self._trial_z, gap))
+            return Trial(length, new_norm, left, deviation)
+
+        found = None
+        try:
+            whole = attempt(1.0)
+            # Past a kink the old M⁻¹ overstates the error, so a fall of ‖f‖ also counts.
+            is_good = whole.ratio < 1 or whole.norm < CONTRACTS * norm
+            is_small = step_norm < snes.getTolerances()[2] * x_norm and whole.norm < math.inf
+            found = whole if is_good or is_small else _damp(attempt, whole)
+        finally:
+            if not found:
+                self._x.copy(x)
+                self._f.copy(f)
+        length, norm = (found.length, found.norm) if found else (0.0, norm)
+        PetscLineSearch(snes).conclude(length, space.norms(x)[0], norm, step_norm)
+
+
+def _damp(attempt: Callable[[float], Trial], whole: Trial) -> Trial | None:
+    """Shorten a step until it passes the natural monotonicity test. The last trial is returned."""
+    trial, too_long, found, bar = whole, 1.0, None, 1.0
+    for _ in range(MOST_TRIALS):
+        length = trial.length
+        best = length * length / (2 * trial.deviation) if trial.deviation else 1.0
+        if trial.ratio < bar:
+            # A trial costs far less than the Jacobian after it, so a timid one is worth bettering.
+            found, longer = trial, math.sqrt(length * too_long)
+            # A length past Deuflhard's estimate must do far better than the model expects.
+            is_bold = longer > best and trial.ratio < 1 - length - trial.deviation / 4
+            longer = longer if is_bold else min(longer, best)
+            if longer < 2 * length:
+                return trial
+            trial, bar = attempt(longer), min(trial.ratio, 1 - 2 * longer if is_bold else 1)
+        elif found:
+            return attempt(found.length)
+        elif length < SHORTEST:
+            break
+        else:
+            too_long = length
+            trial = attempt(min(max(best, length / 100), length / 2) if best >= 0 else length / 4)
+    return None

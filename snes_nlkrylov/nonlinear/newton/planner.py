@@ -1,0 +1,160 @@
+"""How nonlinear the problem is, and what the next step should therefore be.
+
+With the affine covariant Lipschitz constant ω, a step of length d leaves about θ = a + ω·d/2 of the
+error. Here a is the age of the matrix: the relative change of the Jacobian since its assembly. See
+Deuflhard, "Newton Methods for Nonlinear Problems", sections 2.1.1, 2.1.2 and 2.1.5.
+"""
+
+from __future__ import annotations
+
+import math
+
+from ...constants import CONTRACTS, CONTRACTS_WELL, LOOSEST, TIGHTEST, WASTE
+from ...linear.account import Account, digits
+from ...records import Aim, Stopping
+
+#: A linear solve may leave this part of the error that its step's nonlinearity leaves.
+HIDDEN = 0.3
+#: The last step is planned to pass the tolerance by this factor, as a miss costs an assembly.
+SAFETY = 2.0
+#: However loose the tolerance is, the error must fall as far as under PETSc's default KSP.
+LEAST_GAIN = 1e-5
+#: However near the root a step starts, its linear solve gains this much.
+ACCURATE = 3e-3
+
+
+class Planner:
+    """Keeps the estimates of ω, of the error and of the matrix's age, and decides by them."""
+
+    def __init__(self) -> None:
+        #: ω, and what a Newton step leaves of ‖f‖ over its squared length. Neither is known yet.
+        self._lipschitz = self._curvature = math.inf
+        #: The distance to the root; and that at the last solve's start, over ‖f‖ there.
+        self.error = self.error_per_norm = math.inf
+        self.matrix_age = 0.0
+        self._longest_step = 0.0
+
+    def begin_solve(self, stopping: Stopping, account: Account, change: float) -> None:
+        """`change` is the relative change of the Jacobian that the application has announced."""
+        self._stopping, self._account, self._longest_step = stopping, account, 0.0
+        self._tolerance = min(stopping.target / (stopping.first_norm or 1), LEAST_GAIN)
+        self.error = self.error_per_norm * stopping.first_norm if stopping.first_norm else 0.0
+        self.matrix_age += change
+        account.note_new_problem(change)
+        #: The length below which a step ends the solve.
+        self.small_step = 0.0
+
+    def contraction(self, age: float = 0.0) -> float:
+        """θ of the next step."""
+        is_known = self.error + self._lipschitz < math.inf
+        return age + self._lipschitz * self.error / 2 if is_known else math.inf
+
+    # What the steps have shown
+
+    def observe_newton(self, length: float, theta: float, defect: float, is_last: bool) -> None:
+        """Nonlinearity has left θ of the error, and `defect` of ‖f‖, after a whole step."""
+        lipschitz, curvature = 2 * theta / length, defect / length / length
+        if is_last or length < self.small_step:
+            # Rounding may be all that is left, so these are only upper bounds.
+            lipschitz, curvature = min(self._lipschitz, lipschitz), min(self._curvature, curvature)
+        self._lipschitz, self._curvature = lipschitz, curvature
+
+    def observe_damping(self, length: float) -> None:
+        """A line search has cut a step to this length, which is about 1/ω."""
+        self._lipschitz = 1 / length
+
+    def observe_old_matrix(self, length: float, theta: float) -> None:
+        self.matrix_age = max(theta - self._lipschitz * length / 2, 0.0)
+
+    def move(self, length: float, error: float) -> None:
+        """x has moved so far, and is now about `error` from the root."""
+        self.error, self._longest_step = error, max(self._longest_step, length)
+        ageing = min(self._lipschitz * length, 1.0) if length else 0.0
+        self.matrix_age += ageing
+        self._account.age += ageing
+
+    # What to do next
+
+    def _allowed_error(self) -> float:
+        """The longest step stands for the error at the start, which must fall by the tolerance."""
+        return self._tolerance * max(self._longest_step, self.error) / SAFETY
+
+    def _reach(self) -> float:
+        """The distance from which one Newton step ends the solve."""
+        by_norm = self._stopping.target / SAFETY / self._curvature if self._curvature else math.inf
+        by_error = 2 * self._allowed_error() / self._lipschitz if self._lipschitz else math.inf
+        return max(math.sqrt(min(by_norm, by_error)), self.small_step / SAFETY)
+
+    def is_within_reach(self) -> bool:
+        return self.contraction() < math.inf and self.error <= self._reach()
+
+    def newtons_aim(self, may_tighten: bool) -> Aim:
+        """The accuracy of the linear solve in the next step of Newton's loop."""
+        theta = self.contraction()
+        if not (theta < CONTRACTS_WELL and self.error):
+            return Aim(0.0)
+        reduction = max(HIDDEN * theta, min(self._allowed_error() / self.error, ACCURATE))
+        if not self.is_within_reach():
+            return Aim(reduction)
+        is_small = self.error < self.small_step or not self._stopping.target
+        left = math.inf if is_small else self._stopping.target / SAFETY
+        return Aim(reduction, left, may_tighten)
+
+    def _old_contraction(self) -> float:
+        theta = self.contraction(self.matrix_age)
+        # Secant pairs make up for a part of the age.
+        return theta / (1 + theta) if self._account.pc_is_exact and theta < math.inf else theta
+
+    def old_matrix_reduction(self) -> float:
+        """The accuracy of a linear solve on the kept matrix."""
+        enough = self._reach() / self.error / SAFETY if not self.is_within_reach() else 0.0
+        return min(max(HIDDEN * self.contraction(self.matrix_age), enough, TIGHTEST), LOOSEST)
+
+    def old_matrix_pays(self) -> bool:
+        """Play the solve forward with and without an assembly, to where its last step starts."""
+        old, new, account = self._old_contraction(), self.contraction(), self._account
+        if not old < CONTRACTS_WELL or self.is_within_reach():
+            return False
+        prices, step = account.prices, self._price_of_step()
+        # Under old factors a new matrix costs a set-up, or about as much in inner steps.
+        renewal = prices.assembly + WASTE * prices.set_up * account.pc_is_exact
+        ahead = digits(self._reach() / self.error)
+        # The test of the basin costs an application.
+        keeping = _steps(ahead, old) * step + prices.application
+        renewing = 0.0
+        while ahead > 0:
+            renewing, ahead = renewing + renewal + step, ahead - digits(new)
+            if renewing + _steps(ahead, 2 * new) * step < keeping:
+                return False
+            new *= new
+        return True
+
+    def old_matrix_ends_sooner(self, norm: float, steps_left: int) -> bool:
+        """Whether steps on the kept matrix end the solve for less than an assembly and a step."""
+        if not (self._old_contraction() < CONTRACTS_WELL and norm and self.error):
+            return False
+        needed = min(self._stopping.target / norm / SAFETY, self._allowed_error() / self.error)
+        steps = _steps(digits(needed), self._old_contraction())
+        is_cheaper = (steps - 1) * self._price_of_step() < self._account.prices.assembly
+        return is_cheaper and 2 * steps < steps_left
+
+    def prediction_pays(self) -> bool:
+        """It costs a residual and two or three applications, and may save a whole Newton step."""
+        prices = self._account.prices
+        renewal = prices.assembly + WASTE * prices.set_up * self._account.pc_is_exact
+        saved = renewal + self._price_of_step()
+        return not self.is_within_reach() and saved > SAFETY * (
+            prices.residual + prices.application
+        )
+
+    def _price_of_step(self) -> float:
+        account = self._account
+        applications = 1 + account.expected_steps(CONTRACTS_WELL)
+        return account.prices.residual + account.prices.application * applications
+
+
+def _steps(needed_digits: float, contraction: float) -> float:
+    """Those of a linear rate."""
+    if needed_digits <= 0:
+        return 0
+    return math.ceil(needed_digits / digits(contraction)) if contraction < CONTRACTS else math.inf

@@ -1,0 +1,161 @@
+"""Moving x before a Newton step: by a predicted start, and by steps on the kept matrix."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+from ...constants import CONTRACTS_WELL
+from ...records import Counts
+from ...watchdog import Backoff
+from ..prediction import PastSolves
+from .basin import Basin
+from .secant import Secants
+from .steps import Iterate, NewtonSteps
+
+#: A shortcut stops where ‖f‖ is so many times the tolerance. From there Newton's last step still
+#: lowers ‖f‖, as its line search demands, and does not meet only rounding errors.
+HEADROOM = 10.0
+
+#: Evaluates the residual at a point's x, into its f.
+Evaluate = Callable[[Iterate], None]
+
+
+class Shortcuts:
+    """Takes the shortcuts that pay and contract, and pauses those that keep failing."""
+
+    def __init__(self, steps: NewtonSteps) -> None:
+        self._steps, self._linear, self._space = steps, steps.linear, steps.space
+        self._basin, self._past = Basin(steps), PastSolves(steps.space)
+        self._secants: Secants | None = None
+        (self._step,) = steps.space.block(1).vecs
+        self.forget()
+
+    def forget(self) -> None:
+        self._past.forget()
+        #: These pause the predictions, the steps on the kept matrix, and both.
+        self._predictions, self._old_matrix, self._all = Backoff(), Backoff(), Backoff()
+
+    def begin(self, floor: float, counts: Counts, note: Callable[[str], None]) -> None:
+        """`floor` is the ‖f‖ at which the solve, or its linear solver, is content."""
+        self._floor, self._counts, self._note = floor, counts, note
+
+    def end(self, has_converged: bool) -> None:
+        steps = self._steps
+        if has_converged and steps.start.norm:
+            self._past.note_solve(steps.start, steps.here.x)
+        else:
+            self._past.forget()
+        del self._note
+
+    def are_worth_trying(self, iteration: int) -> bool:
+        steps, linear = self._steps, self._linear
+        if steps.matrix_is_shared or linear.account.lack_of_pc or linear.solves_another_system:
+            return False
+        if not self._has_headroom(steps.here):
+            return False
+        return self._may_predict(iteration) or self._old_matrix_pays()
+
+    def take(self, iteration: int, evaluate: Evaluate) -> Iterate:
+        """The point that they reach from the present one, which stays as it is."""
+        start = here = self._steps.here
+        if not self._all.is_due():
+            return start
+        self._begin_secants(iteration)
+        if self._may_predict(iteration) and self._predictions.is_due():
+            here = self._predicted(start, evaluate) or start
+        if not (self._old_matrix_pays() and self._old_matrix.is_due()):
+            return here
+        while self._has_headroom(here) and self._old_matrix_pays():
+            reached = self._old_matrix_step(start, here, evaluate)
+            self._old_matrix.note(has_paid=reached is not None)
+            if not reached:
+                break
+            here = reached
+        return here
+
+    def have_stayed_in_basin(self, start: Iterate, here: Iterate) -> bool:
+        """Ask this once the matrix is the Jacobian at `here`."""
+        # Without the old PC nothing measures the remainder.
+        have_stayed = not self._linear.account.lack_of_pc and self._basin.is_straight(start, here)
+        self._all.note(have_stayed)
+        return have_stayed
+
+    def _has_headroom(self, here: Iterate) -> bool:
+        return CONTRACTS_WELL * here.norm > HEADROOM * self._floor
+
+    def _may_predict(self, iteration: int) -> bool:
+        return not iteration and self._past.has_solves and self._steps.planner.prediction_pays()
+
+    def _old_matrix_pays(self) -> bool:
+        # The products of a shell may follow x, or read what the last residual call has left.
+        has_entries = self._steps.has_matrix and self._linear.system.has_entries
+        return has_entries and self._steps.planner.old_matrix_pays()
+
+    def _predicted(self, start: Iterate, evaluate: Evaluate) -> Iterate | None:
+        steps, step = self._steps, self._step
+        if not self._past.predict(start, step):
+            return None
+        if self._linear.account.pc_is_exact:
+            # If the prediction is any good, it is near M⁻¹f, and that saves an application.
+            step.copy(start.z)
+            (start.z_size,), _ = self._space.sizes((step,))
+        else:
+            steps.preconditioned(start)
+        reached, length, ratio = self._try(start, start, evaluate)
+        self._predictions.note(has_paid=reached is not None)
+        if reached:
+            steps.planner.move(length, ratio * length)
+            self._note("recycled step")
+        return reached
+
+    def _old_matrix_step(self, start: Iterate, here: Iterate, evaluate: Evaluate) -> Iterate | None:
+        """A step of the chord method, mixed with the steps before it as Anderson's."""
+        planner, secants, step = self._steps.planner, self._secants, self._step
+        self._steps.preconditioned(here)
+        f, z = secants.remainder(here) if secants else (here.f, here.z)
+        if not self._linear.solve_aside(f, z, step, planner.old_matrix_reduction()):
+            return None
+        if secants:
+            secants.add_to(step)
+        self._counts.secant_steps += 1
+        reached, length, ratio = self._try(start, here, evaluate)
+        planner.observe_old_matrix(length, ratio)
+        if not reached:
+            planner.matrix_age = 1.0
+            return None
+        planner.move(length, ratio * length)
+        self._note("secant steps" if f is not here.f else "kept matrix")
+        if secants:
+            secants.append(here, reached)
+        return reached
+
+    def _try(
+        self, start: Iterate, here: Iterate, evaluate: Evaluate
+    ) -> tuple[Iterate | None, float, float]:
+        """The end of the step if it contracts; its length; and what it leaves of M⁻¹f."""
+        step, trial = self._step, self._steps.spare_iterate(start, here)
+        step.scale(1 - HEADROOM * self._floor / here.norm)
+        self._basin.keep_signs(here.x, step)
+        trial.x.waxpy(-1.0, step, here.x)
+        (length,) = self._space.norms(step)
+        if not 0 < length < math.inf:
+            return None, 0.0, 1.0
+        evaluate(trial)
+        if not trial.norm < math.inf:
+            return None, length, 1.0
+        size = self._steps.preconditioned(trial)
+        reached = trial if self._basin.contracts(here.z_size, size) else None
+        return reached, length, size.length / here.z_size.length if reached else 1.0
+
+    def _begin_secants(self, iteration: int) -> None:
+        """They pay only where an application is the whole linear solve."""
+        steps, version = self._steps, self._linear.pc_version
+        if self._linear.account.pc_is_exact and not self._secants:
+            self._secants = Secants(self._space)
+        if not self._secants:
+            return
+        self._secants.clear()
+        if iteration and steps.before.pc_version == version:
+            steps.preconditioned(steps.here)
+            self._secants.append(steps.before, steps.here)

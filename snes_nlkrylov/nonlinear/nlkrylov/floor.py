@@ -1,0 +1,78 @@
+"""Telling a residual that rounding holds up from one that the problem holds up."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..._petsc.calls import EPSILON
+from ...constants import CONTRACTS
+from ...records import Point, Step
+from ..problem.problem import Problem
+from .trial import try_length
+
+#: How much longer than a failed step the probe of the linear model is.
+STRETCH = 100.0
+#: A residual that has fallen so far may have stalled at the part of it that no x can change.
+FALLEN = 1e-2
+
+
+def small_step_is_real(problem: Problem, before: float, step: PETSc.Vec, stol: float) -> bool:
+    """Whether a Newton step below stol·‖x‖, from where ‖f‖ was `before`, has reached a root.
+
+    A large unknown may hide a small one, and a singular PC gives small steps anywhere. So the step
+    must be small for each unknown and f must have fallen, or f has stalled at what stol allows.
+    """
+    here, start = problem.points.here, problem.points.start
+    assert here and start
+    is_large = np.abs(step.array_r) > math.sqrt(stol) * np.abs(here.x.array_r)
+    contracts = here.norm <= CONTRACTS * before
+    if not problem.space.anywhere(bool(is_large.any())) and (
+        contracts or here.norm < FALLEN * start.norm
+    ):
+        return True
+    return not contracts and residual_is_noise(problem, here, stol)
+
+
+def step_is_noise(problem: Problem, here: Point, step: Step, stol: float) -> bool:
+    """Whether a small step that failed did so through noise in f.
+
+    Curvature spoils a longer step more, noise spoils it less. If the linear model holds on a much
+    longer step, a root lies about one step away. That step must be small for each unknown that
+    matters, and not only beside the largest.
+    """
+    if step.eta > 0.5:
+        return False
+    error = try_length(problem, here, step, STRETCH).model_error
+    expected = STRETCH * math.sqrt(1 - step.eta**2)
+    return error <= 0.1 * expected and residual_is_noise(problem, here, stol)
+
+
+def residual_is_noise(problem: Problem, here: Point, precision: float = EPSILON) -> bool:
+    """Whether changes of that relative size in x account for most of f, component by component."""
+    residual, scale, spare = problem.residual, problem.parts.scale, problem.space.scratch
+    generator = np.random.default_rng(here.x.getOwnershipRange()[0])
+    problem.refresh(here)  # a callback may have changed the equations, which is no noise
+    x, f = here.x.array_r.copy(), problem.reduced(here.x, here.f).array_r.copy()
+    # An unknown near zero is known only to the last bits of its typical size.
+    reach = precision * np.abs(x) + (EPSILON * scale.sizes.array_r.real if scale else 0)
+    noise = np.zeros(len(f))
+    for _ in range(2):
+        bits = generator.choice([-2.0, -1.0, 1.0, 2.0], len(x))
+        residual.x.setArray(x + (reach * bits).astype(x.dtype))
+        problem.project(residual.x)
+        residual.evaluate()
+        change = np.abs(residual.f.array_r - here.f.array_r)
+        noise = np.maximum(noise, np.where(np.isfinite(change), change, 0))
+    size = np.abs(f)
+    excess = np.divide(size - 2 * noise, size, out=np.zeros(len(f)), where=size > 2 * noise)
+    spare.setArray((f * excess).astype(f.dtype))
+    if outside_range := problem.jacobian.operator.getTransposeNullSpace():
+        outside_range.remove(spare)
+    (plain,) = problem.space.norms(spare)
+    # ‖f‖ is blind to rows in small units.
+    problem.model.express(here)
+    problem.model.weigh(spare)
+    return plain <= 0.5 * here.norm and problem.space.norms(spare)[0] <= 0.5 * here.merit

@@ -1,0 +1,155 @@
+"""The order of the loops in Python under the default preset. Newton's method is the safeguard.
+
+The paper's loop converges, or is thrown away. Newton then sets out from the same start. Only after
+Newton has failed on a cold start do the last resorts have a turn.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+from ...constants import CONTRACTS, CONTRACTS_WELL
+from ...records import Ending, Iterate, Point, Stop
+from ...watchdog import Watchdog
+from .floor import residual_is_noise
+from .matrix_free import MatrixFree
+from .projected_newton import newton
+from .resorts import Resort, last_resorts
+from .tools import Report, Tools
+
+#: PETSc's own limit, which is Newton's where the application has set none.
+NEWTONS_LIMIT = 50
+#: The steps within which a last resort must lower ‖f‖ by a tenth. It may go uphill for long.
+RESORT_PATIENCE = 60
+#: After these there is nothing more to try.
+_FINAL = Ending.ROUNDING_FLOOR, Ending.EXACT_ROOT
+#: These are not for want of a better path.
+_UNAVOIDABLE = *_FINAL, Ending.OUT_OF_EVALUATIONS, Ending.JACOBIAN_DOMAIN, Ending.NPC_FAILED
+
+
+def follow(report: Report, iterates: Iterator[Iterate]) -> bool:
+    """True if they converge."""
+    return any(map(report, iterates))
+
+
+class Safeguard:
+    """Runs one loop after another until one converges."""
+
+    def __init__(self, tools: Tools, report: Report) -> None:
+        self._tools, self._problem, self._report = tools, tools.problem, report
+
+    def solve(self, start: Point, tries_papers_loop: bool, has_resorts: bool) -> None:
+        """Returns on convergence, and raises otherwise."""
+        if tries_papers_loop:
+            if self.converges(MatrixFree(self._tools)(start)):
+                return
+            self._report.renew_limits()
+            self._report.go_back(start, 0)
+        try:
+            self._follow_newton(start)
+        except Stop as failure:
+            if failure.ending in _UNAVOIDABLE:
+                raise
+            self._check_for_rounding()
+            if self._tools.is_warm or not (has_resorts and self._try_last_resorts(start)):
+                raise
+
+    def converges(self, iterates: Iterator[Iterate]) -> bool:
+        try:
+            return follow(self._report, iterates)
+        except Stop as stop:
+            _get_over(self._tools, stop)
+            return False
+
+    def _follow_newton(self, start: Point) -> None:
+        tools, report, watchdog = self._tools, self._report, Watchdog(10)
+        self._problem.counts.used_newton = True
+        for iterate in newton(tools, start):
+            if report(iterate):
+                return
+            # From a cold start, steps that still gain may go past a limit that nobody chose. So
+            # may those within bounds, whose active set moves by one layer of the mesh at a time.
+            gains = watchdog.allows(iterate.point.norm, 0.2 if self._problem.bounds else 1)
+            goes_on = gains and (self._problem.bounds or not tools.is_warm)
+            if report.iteration >= NEWTONS_LIMIT and not (
+                goes_on or tools.stopping.max_it_is_chosen
+            ):
+                raise Stop(Ending.OUT_OF_ITERATIONS)
+
+    def _check_for_rounding(self) -> None:
+        """Newton fails on a residual that is all noise. The test costs three evaluations."""
+        here, first = self._problem.points.here, self._tools.stopping.first_norm
+        assert here
+        is_suspect = here.norm < 1e-4 * first or self._report.iteration == 0
+        if is_suspect and residual_is_noise(self._problem, here):
+            raise Stop(Ending.ROUNDING_FLOOR)
+
+    def _try_last_resorts(self, start: Point) -> bool:
+        failed, iteration, report = self._problem.points.here, self._report.iteration, self._report
+        assert failed
+
+        def finish(found: Point) -> int:
+            if self.converges(MatrixFree(self._tools)(found)):
+                return 0
+            return max(report.iteration - iteration, 1)
+
+        resorts = LastResorts(self._tools, self._tools.stopping.max_it - iteration)
+        return resorts.rescue(start, failed, finish, lambda: report.go_back(failed, iteration))
+
+
+class LastResorts:
+    """Follows each last resort until it is near a root, where a faster loop finishes."""
+
+    def __init__(self, tools: Tools, steps: int) -> None:
+        """`steps` is what the application's limit leaves to them all."""
+        self._tools, self._problem, self._steps_left = tools, tools.problem, steps
+
+    def rescue(
+        self,
+        start: Point,
+        failed: Point,
+        finish: Callable[[Point], int],
+        go_back: Callable[[], object],
+    ) -> bool:
+        """True on convergence. `finish` returns 0 then, and otherwise the steps that it took."""
+        self._problem.points.anchor = failed
+        goal = CONTRACTS * min(failed.norm, start.norm)
+        for resort in last_resorts(self._tools):
+            for origin in (start,) if failed is start else (start, failed):
+                if self._steps_left <= 1:
+                    return False
+                found = self._follow(resort, origin, goal)
+                self._tools.window.restart("a last resort")
+                if found and not (spent := finish(found)):
+                    return True
+                self._steps_left -= spent if found else 0
+                go_back()
+        return False
+
+    def _follow(self, resort: Resort, here: Point, goal: float) -> Point | None:
+        """Go on until steps are as fast as Newton's near a root. Returns a point below the goal."""
+        watchdog, fast_steps = Watchdog(RESORT_PATIENCE, 0.9), 0
+        self._problem.counts.used_resort = True
+        try:
+            for point in resort(self._problem.move(here)):
+                fast_steps = fast_steps + 1 if point.norm < CONTRACTS_WELL * here.norm else 0
+                here, self._steps_left = point, self._steps_left - 1
+                is_near = fast_steps >= 2 or here.norm <= self._tools.stopping.target
+                if (is_near and here.norm < goal) or self._steps_left <= 1:
+                    break
+                if not watchdog.allows(here.norm):
+                    break
+        except Stop as stop:
+            _get_over(self._tools, stop)
+            self._steps_left *= stop.ending is not Ending.OUT_OF_EVALUATIONS
+        return here if here.norm < goal else None
+
+
+def _get_over(tools: Tools, stop: Stop) -> None:
+    """Make ready for another loop, unless there is nothing more to try."""
+    if stop.ending in _FINAL and tools.stopping.stol > 0:
+        raise stop
+    if stop.ending in (Ending.PRODUCT_NOT_FINITE, Ending.PRECONDITIONER_FAILED):
+        tools.problem.preconditioner.get_over_failure()
+        # A PC's blocks are factored again only if the callback has touched them.
+        tools.problem.jacobian.filled_at = None

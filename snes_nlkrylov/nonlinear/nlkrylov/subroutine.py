@@ -1,0 +1,109 @@
+"""The paper's subroutine SR, and one pass of its template: a new direction, then the best step."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from petsc4py import PETSc
+
+from ..._petsc.ksp import record_solve, show_step
+from ...linear.cycle import Cycle
+from ...linear.window import Window
+from ...records import PLAIN_FRAME, Ending, Frame, Pair, Point, Step, Stop, Task
+from ..problem.problem import Problem
+from .inner import InnerSolver
+
+Subroutine = Callable[[PETSc.Mat, PETSc.Vec, PETSc.Vec], None]
+
+EVENT = PETSc.Log.Event("NLKrylovInner")
+Reason = PETSc.KSP.ConvergedReason
+_BROKEN = Reason.DIVERGED_NANORINF, Reason.DIVERGED_PCSETUP_FAILED
+
+
+class Template:
+    """Fills the window from our own cycle, from a stock KSP, or from the user's subroutine."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        window: Window,
+        inner: InnerSolver,
+        cycle: Cycle | None,
+        subroutine: Subroutine | None,
+    ) -> None:
+        self._problem, self._window, self._inner = problem, window, inner
+        self._cycle, self._subroutine = cycle, subroutine
+        #: The frame that the window's images are of.
+        self._frame: Frame | None = PLAIN_FRAME
+
+    def begin_step(self, here: Point) -> None:
+        if here.frame != self._frame:
+            self._window.restart("new frame")
+        self._frame = here.frame
+        self._window.begin_solve(here.g, here.merit, self._problem.jacobian.exact_at is here)
+
+    def refresh(self, count: int) -> None:
+        """Give so many of the newest directions their images under the present Jacobian."""
+        model = self._problem.model
+        self._frame = model.frame
+        self._window.refresh(model.restrict, model.multiply_once, count)
+
+    def cycle(self, here: Point, task: Task) -> Step:
+        """Add to the step that the window has begun."""
+        with EVENT:
+            if self._subroutine:
+                pair = self._by_user(self._subroutine)
+            elif self._cycle:
+                pair = self._by_cycle(self._cycle, self._inner.with_options(task))
+            else:
+                pair = self._by_stock_ksp(self._inner.with_options(task))
+        self._problem.counts.inner_steps += pair.inner_steps
+        self._window.append(pair)  # orthogonalise against V, and truncate to k
+        return self._window.minimise(here.merit)  # y = Vᴴr, and d = Py
+
+    def _by_cycle(self, cycle: Cycle, task: Task) -> Pair:
+        """It stands in for the application's KSP, whose monitors and counts show it."""
+        problem, window = self._problem, self._window
+        budget = problem.jacobian.affordable_products(task.steps + window.capacity)
+        watchers = [ksp for ksp in (self._inner.watcher, problem.watcher) if ksp]
+
+        def show(step: int, norm: float) -> None:
+            for watcher in watchers:
+                show_step(watcher, step, norm)
+
+        pair = cycle.run(problem.model, task, budget, show if watchers else None)
+        self._inner.view_if_asked()
+        # Stopping early is our plan, and no failure.
+        has_converged = problem.facts.iterates and cycle.norm <= task.rtol * window.residual_norm
+        reason = Reason.CONVERGED_RTOL if has_converged else Reason.CONVERGED_ITS
+        record_solve(problem.ksp, pair.inner_steps, cycle.norm, reason)
+        return pair
+
+    def _by_stock_ksp(self, task: Task) -> Pair:
+        problem, ksp, direction = self._problem, self._inner.ksp, self._window.inbox.direction
+        # Some stock methods take two products a step, and v̂ takes one more.
+        steps = max(1, problem.jacobian.affordable_products(2 * task.steps + 1) // 2)
+        ksp.setTolerances(rtol=task.rtol, max_it=steps)
+        ksp.setOperators(*ksp.getOperators())
+        problem.timed(ksp.solve)(self._window.residual, direction)
+        reason, steps = ksp.getConvergedReason(), ksp.getIterationNumber()
+        if reason in _BROKEN:
+            raise Stop(Ending.PRODUCT_NOT_FINITE)
+        problem.counts.products += steps
+        reason = reason if reason > 0 and problem.facts.iterates else Reason.CONVERGED_ITS
+        record_solve(problem.ksp, steps, ksp.getResidualNorm(), reason)
+        return self._with_image(steps)
+
+    def _by_user(self, subroutine: Subroutine) -> Pair:
+        problem, direction = self._problem, self._window.inbox.direction
+        problem.jacobian.affordable_products(1)
+        direction.zeroEntries()
+        problem.timed(subroutine)(problem.operator, self._window.residual, direction)
+        record_solve(problem.ksp, 1, self._window.residual_norm, Reason.CONVERGED_ITS)
+        return self._with_image(1)
+
+    def _with_image(self, steps: int) -> Pair:
+        model, (direction, image, _, _) = self._problem.model, self._window.inbox
+        model.adopt(direction)
+        model.multiply_once(direction, image)
+        return Pair(direction, image, steps)

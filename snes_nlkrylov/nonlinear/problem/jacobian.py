@@ -1,0 +1,125 @@
+"""The application's Jacobian, or differences where it has none."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..._petsc.bounds import differences_its_jacobian, guarded_residual
+from ..._petsc.calls import EPSILON, ROOT_EPSILON
+from ..._petsc.matrices import SHELLS, jacobian_of, set_differencing_base, set_differencing_error
+from ..._petsc.snes import checks_jacobian_domain, take_jacobian_domain_error
+from ..._petsc.traps import with_traps
+from ...records import Counts, Ending, Point, Stop
+from ...stopwatch import Timed
+from .parts import Parts
+from .residual import Residual
+
+
+class Jacobian:
+    def __init__(
+        self,
+        snes: PETSc.SNES,
+        parts: Parts,
+        residual: Residual,
+        mffd: PETSc.Mat | None,
+        counts: Counts,
+        timed: Timed,
+    ) -> None:
+        """`mffd` is an operator of ours, for a SNES that has no matrices."""
+        self._snes, self._parts, self._space, self._residual = snes, parts, parts.space, residual
+        self._counts, self.is_ours, self._stretch = counts, mffd is not None, 1.0
+        self._compute = timed(partial(with_traps, snes.computeJacobian))
+        self._multiply = timed(PETSc.Mat.mult)
+        self._take(*((mffd, mffd, False) if mffd else jacobian_of(snes)))
+        #: Where the callback last ran, and where products are exact.
+        self.filled_at: Point | None = None
+        self.exact_at: Point | None = None
+
+    def _take(self, operator: PETSc.Mat, matrix: PETSc.Mat, has_callback: bool) -> None:
+        self.operator, self.matrix, self._has_callback = operator, matrix, has_callback
+        kind = operator.getType()
+        self.differenced, self._is_shell = kind == "mffd", kind in SHELLS
+        #: MatMFFD knows neither bounds nor sizes.
+        self._differences = self._parts.differences if self.differenced else None
+
+    @property
+    def follows_x(self) -> bool:
+        """Whether products move with x, whatever becomes of the matrix."""
+        return self.differenced or self._is_shell
+
+    def stretch(self, factor: float) -> None:
+        """Difference over so many times the default step, if the operator is ours to change."""
+        if self.is_ours and self._parts.may_stretch and factor != self._stretch:
+            self._stretch = factor
+            set_differencing_error(self.operator, factor * ROOT_EPSILON)
+
+    def move(self, point: Point, refill: bool = True) -> bool:
+        """Linearise at a point. True if the callback ran."""
+        # A shell has nothing to assemble, and may read state that has moved on.
+        calls = self._has_callback and (refill or self._is_shell) and self.filled_at is not point
+        if (calls and not self.differenced) or self._is_shell:
+            self._residual.settle(point)
+        elif calls or (self.differenced and not self.is_ours):
+            self._residual.show(point)
+        if calls:
+            self._assemble(point)
+        elif self.is_ours:
+            set_differencing_base(self.operator, point.x, point.f)
+        elif self.differenced:
+            self.operator.assemble()
+        if self._differences:
+            sizes = self._parts.scale.sizes if self._parts.scale else None
+            self._differences.move(point, self._stretch, sizes)
+        if refill or calls:
+            self.filled_at = point
+        if refill or self.follows_x:
+            self.exact_at = point
+        return calls
+
+    def _assemble(self, point: Point) -> None:
+        snes, self.filled_at = self._snes, None
+        if self._parts.bounds and differences_its_jacobian(snes):
+            self._colour_within_bounds(point)
+        else:
+            self._compute(self._residual.x, self.operator, self.matrix)
+        self._counts.jacobians += not (self.differenced and self.operator == self.matrix)
+        self._take(*jacobian_of(snes))
+        if checks_jacobian_domain(snes) and self._space.anywhere(take_jacobian_domain_error(snes)):
+            raise Stop(Ending.JACOBIAN_DOMAIN)
+
+    def _colour_within_bounds(self, point: Point) -> None:
+        """PETSc differences forwards or away from zero, so it starts a little inside the box."""
+        bounds, differences, residual = self._parts.bounds, self._parts.differences, self._residual
+        assert bounds and differences
+        (lower, upper), x = bounds.limits, point.x.array_r
+        reach = (
+            2 * math.sqrt(EPSILON) * np.maximum(abs(x), (1 + self._space.norms(point.x)[0]) ** 0.5)
+        )
+        reach = np.minimum(reach, upper / 2 - lower / 2)
+        residual.x.setArray(np.clip(x, lower + reach * (x < 0), upper - reach).astype(x.dtype))
+        with guarded_residual(self._snes, differences.probe, bounds.project):
+            residual.evaluate()
+            self._compute(residual.x, self.operator, self.matrix)
+        residual.show(point)
+
+    def affordable_products(self, wanted: int) -> int:
+        """How many of the `wanted` products leave an evaluation for the step itself."""
+        if not self.differenced:
+            return wanted
+        cost = self._differences.most_calls if self._differences else 1
+        affordable = (self._residual.calls_left() - 1) // cost
+        if affordable < 1:
+            raise Stop(Ending.OUT_OF_EVALUATIONS)
+        self._residual.last_called = None
+        return min(wanted, affordable)
+
+    def multiply(self, direction: PETSc.Vec, image: PETSc.Vec) -> None:
+        if self._differences:
+            self._differences.multiply(self._residual, direction, image)
+        else:
+            self._multiply(self.operator, direction, image)
+        self._counts.products += 1

@@ -1,0 +1,37 @@
+"""The storage of points: the present one, a trial, and those that a solve may return to."""
+
+from __future__ import annotations
+
+from petsc4py import PETSc
+
+from ...linear.vectors.space import Space
+from ...records import Point
+
+#: The present point, a trial, the start, and Newton's last iterate.
+SLOTS = 4
+
+
+class Points:
+    def __init__(self, space: Space, weighs: bool) -> None:
+        """Unless the model `weighs` residuals, g is always f and needs no vector."""
+        self._slots = [(space.vector(), space.vector()) for _ in range(SLOTS)]
+        self._weighted = {id(x): space.vector() for x, _ in self._slots if weighs}
+        #: Where the solve stands, where it began, and where it goes if a strategy gives up.
+        self.here: Point | None = None
+        self.start: Point | None = None
+        self.anchor: Point | None = None
+
+    def clear(self) -> None:
+        self.here = self.start = self.anchor = None
+
+    def blank(self) -> tuple[PETSc.Vec, PETSc.Vec]:
+        """Vectors for x and f that hold no point of value. They are the same until a move."""
+        here, start, anchor = (p and p.x for p in (self.here, self.start, self.anchor))
+        for slot in self._slots:
+            if slot[0] is not here and slot[0] is not start and slot[0] is not anchor:
+                break
+        return slot
+
+    def weighted(self, point: Point) -> PETSc.Vec:
+        """The vector for a point's g."""
+        return self._weighted[id(point.x)]

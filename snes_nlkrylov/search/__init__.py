@@ -1,1 +1,0 @@
-"""From a step to the next point."""

@@ -1,0 +1,341 @@
+"""Our solver for one SNES: it chooses the loop and the level for each solve, and reports on it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import partial
+from typing import Any
+
+from petsc4py import PETSc
+
+from .._petsc import process
+from .._petsc.bounds import has_bounds
+from .._petsc.linesearch import PetscLineSearch
+from .._petsc.newton import Loop
+from .._petsc.traps import without_traps
+from ..linear.vectors.space import Space
+from ..nonlinear.nlkrylov.subroutine import Subroutine
+from ..nonlinear.problem.facts import Facts
+from ..nonlinear.problem.scale import sizes_are_far_apart
+from ..records import Counts, Ending, Method, PcKind, WindowUse
+from ..stopwatch import untimed
+from .choices import Choices, use_newtons_limits
+from .endings import ending_of_newton, explain
+from .kept import Kept
+from .level import (
+    INEXACT_PC,
+    SHORT_OF_MEMORY,
+    TOO_SMALL,
+    Choice,
+    Level,
+    choose_level,
+    why_papers_loop,
+)
+from .monitor import Monitor
+from .newton_solve import Departures, NewtonSolve
+from .python_solve import PythonSolve
+from .resources import Resources
+from .settings import Settings, report_unused
+from .summary import Ledger, ledger_of
+from .totals import Meter
+
+_CITATION = r"""@misc{WernerWanMiedlarNlKrylov,
+  title  = {{nlKrylov}: A Unified Framework for Nonlinear {GCR}-type {Krylov} Subspace Methods},
+  author = {Tom Werner and Ning Wan and Agnieszka Mi\k{e}dlar}
+}
+"""
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """The work of the last solve. Residual calls are counted by the SNES."""
+
+    inner_steps: int = 0
+    #: Jacobian products. A step of a KSP that is not ours counts as one.
+    products: int = 0
+    #: Calls of the application's Jacobian callback.
+    jacobians: int = 0
+    restarts: int = 0
+    #: Set-ups of the preconditioner, and steps on a matrix from an earlier point.
+    set_ups: int = 0
+    secant_steps: int = 0
+
+
+class Driver:
+    """Serves the Python type and the launcher alike. It holds no SNES between solves.
+
+    A guest runs inside a SNES of PETSc's own type. It changes no outcome, so it has neither the
+    paper's loop nor the last resorts.
+    """
+
+    def __init__(self, method: Method, chosen: dict[str, Any], is_guest: bool) -> None:
+        self.method, self._is_guest = method, is_guest
+        self._chosen: dict[str, Any] = {}
+        self.choices = Choices(bounds_tolerance=1e-8 if is_guest else 0.0)
+        self.resources = Resources(method, self.choices)
+        self.ledger: Ledger | None = None
+        self._kept: Kept | None = None
+        self._departures: Departures | None = None
+        #: The last solve's work, level and set-up.
+        self._counts, self.choice = Counts(), Choice(None, "no solve has begun")
+        self.facts: Facts | None = None
+        #: Its reason, ending and advice; or a sentence where there are none.
+        self._outcome: tuple[int, Ending | None, str] | str = "no solve has finished"
+        self.choose(chosen)
+
+    def choose(self, chosen: dict[str, Any]) -> None:
+        """Take more settings."""
+        settings = Settings.resolve(self._chosen | chosen)
+        if self.method.minimises and settings.update != "nonlinear":
+            raise ValueError("-snes_nlkrylov_update takes only nonlinear with Orthomin")
+        self._chosen, self.settings, self._is_small = self._chosen | chosen, settings, False
+
+    def read_options(self, snes: PETSc.SNES, chosen: dict[str, Any]) -> None:
+        """Read every option now: DOLFINx deletes its options after this call."""
+        prefix = snes.getOptionsPrefix() or ""
+        self.choose(chosen)
+        self.choices.read(PETSc.Options(prefix))
+        if process.wants_help():
+            PETSc.Sys.Print(self.settings.help(prefix), comm=snes.comm)
+        options = PETSc.Options(f"{prefix}nlkrylov_")
+        if names := options.getAll():
+            inner = self.resources.inner_solver(snes)
+            inner.set_from_options(options)
+            report_unused([inner.prefix + name for name in names if name.startswith("ksp_")])
+            if inner.is_stock and self.method != Method(WindowUse.NONE):
+                raise ValueError(
+                    f"-{inner.prefix}ksp_type works with snes_nlkrylov.GMRESR only, "
+                    "as each other class is defined by its own inner solve"
+                )
+
+    @property
+    def statistics(self) -> Statistics:
+        return Statistics(*(getattr(self._counts, field.name) for field in fields(Statistics)))
+
+    @property
+    def work_vectors(self) -> int:
+        work, kept = self.resources.work, self._kept
+        return (len(work.space.vectors) if work else 0) + (
+            kept.steps.linear.work_vectors if kept else 0
+        )
+
+    def explain(self) -> str:
+        return self._outcome if isinstance(self._outcome, str) else explain(*self._outcome)
+
+    def solve(self, snes: PETSc.SNES, loop: Loop, subroutine: Subroutine | None = None) -> None:
+        """`loop` is PETSc's own for this SNES."""
+        if not (self.settings.summary or self.settings.costs == "measure"):
+            without_traps(self._solve, snes, loop, subroutine, None)
+            return
+        is_first = self.ledger is None
+        self.ledger = ledger = ledger_of(snes.getOptionsPrefix() or "")
+        ledger.is_printed |= self.settings.summary
+        with ledger.meter.running():
+            without_traps(self._solve, snes, loop, subroutine, ledger.meter)
+        cause = self.choice.cause if self.choice.level else ""
+        ledger.note_solve(snes.getConvergedReason(), self._counts, cause, is_first)
+
+    def _solve(
+        self, snes: PETSc.SNES, loop: Loop, subroutine: Subroutine | None, meter: Meter | None
+    ) -> None:
+        self._counts, self._outcome = Counts(), "an exception ended the solve"
+        self._meter, self._timed = meter, meter.stopwatch if meter else untimed
+        try:
+            # A small solve has no time for all the questions. Only bounds would change its loop.
+            if self._is_small and not has_bounds(snes):
+                ending = self._by_petsc(snes, loop, None)
+            else:
+                ending = self._choose_and_solve(snes, loop, subroutine)
+        except BaseException as error:
+            # MatMFFD's own work vector may have stayed locked.
+            self.resources.destroy_differences()
+            self._destroy_kept()
+            cause = process.original_exception(error)
+            raise cause from cause.__cause__
+        self._conclude(snes, ending)
+
+    def _choose_and_solve(
+        self, snes: PETSc.SNES, loop: Loop, subroutine: Subroutine | None
+    ) -> Ending | None:
+        process.cite(_CITATION)
+        settings, inner, self._is_small = self.settings, self.resources.inner, False
+        self.facts = facts = self._read_facts(snes)
+        _refuse_unsupported(facts, settings, self._is_guest)
+        monitor = Monitor(snes, settings.monitor) if settings.monitor else None
+        own_inner = bool(subroutine or (inner and (inner.is_stock or inner.is_tuned)))
+        cause = why_papers_loop(facts, self.method, settings, own_inner)
+        if cause and not self._is_guest:
+            self.choice = Choice(None, cause)
+            facts = facts._replace(pc=PcKind.NONE) if subroutine else facts
+            solve = self._in_python(snes, facts, monitor, subroutine, has_window=True)
+            return solve.run(tries_papers_loop=True, has_resorts=True)
+        self._choose_level(snes, facts)
+        is_plain = self.choice.level is Level.PLAIN
+        if self.resources.differences or (facts.bounded and not (is_plain and self._is_guest)):
+            return self._by_projected_newton(snes, facts, monitor)
+        use_newtons_limits(snes)
+        self._is_small = self.choice is TOO_SMALL
+        return self._by_petsc(snes, loop, monitor)
+
+    def _read_facts(self, snes: PETSc.SNES) -> Facts:
+        return self.resources.read_facts(snes, may_difference=not self._is_guest)
+
+    def _choose_level(self, snes: PETSc.SNES, facts: Facts) -> None:
+        x, settings = snes.getSolution(), self.settings
+        self.choice = choose_level(facts, settings, x.getSize(), snes.getMaxFunctionEvaluations())
+        if self.choice.level is Level.PLAIN:
+            self._destroy_kept()
+        elif not self._kept or self._kept.key != Kept.key_for(x, settings, facts.has_shells):
+            self._destroy_kept()
+            if Kept.fits(x, settings):
+                self._kept = Kept(x, self.method, settings, facts.has_shells)
+            else:
+                self.choice = SHORT_OF_MEMORY
+
+    def _by_petsc(self, snes: PETSc.SNES, loop: Loop, monitor: Monitor | None) -> Ending | None:
+        kept, counts, search = self._kept, self._counts, PetscLineSearch(snes)
+        watch = (
+            partial(monitor.emit_newtons, kept.steps if kept else None, counts) if monitor else None
+        )
+        accelerate = partial(self._acceleration, kept, snes, monitor) if kept else None
+        solve = NewtonSolve(snes, loop, counts, self._timed, accelerate, watch)
+        read_facts = partial(self._read_facts, snes)
+        is_free = not (self._is_guest or self.settings.level == "plain")
+        if search.is_natural():
+            solve.run_damped(self._departures_from(snes), read_facts)
+        elif is_free and not search.is_chosen():
+            rescue, steps = partial(self._rescue, snes), self.choices.steps_for_resorts(snes)
+            solve.run_freely(self._departures_from(snes), read_facts, rescue, steps)
+        else:
+            if is_free and self.settings.scale is not None:
+                self._departures_from(snes)
+            solve.run()
+        if is_free and self.settings.scale is not None and snes.getConvergedReason() > 0:
+            assert self._departures
+            solve_again = self._in_python(snes, read_facts(), monitor, None, has_window=True)
+            solve_again.balance(self._departures.start)
+        self._note_level(snes)
+        return ending_of_newton(snes.getConvergedReason(), solve.pc_has_failed)
+
+    def _acceleration(self, kept: Kept, snes: PETSc.SNES, monitor: Monitor | None) -> Any:
+        client, read_terms = self._linear_level(kept, snes, monitor)
+        takes_shortcuts = self.choice.level is Level.SHORTCUTS
+        return kept.acceleration(snes, client, read_terms, takes_shortcuts, monitor)
+
+    def _linear_level(self, kept: Kept, snes: PETSc.SNES, monitor: Monitor | None) -> Any:
+        facts, inner = self.facts, self.resources.inner
+        assert facts
+        client = kept.client(facts, self._counts, self._timed, self._meter, monitor, inner)
+        return client, partial(kept.terms, snes, facts, self.choices)
+
+    def _departures_from(self, snes: PETSc.SNES) -> Departures:
+        x = snes.getSolution()
+        self._departures = self._departures or Departures(x)
+        x.copy(self._departures.start)
+        return self._departures
+
+    def _rescue(
+        self, snes: PETSc.SNES, start: PETSc.Vec, steps: int, finish: Callable[[], int]
+    ) -> bool:
+        solve = self._in_python(snes, self._read_facts(snes), None, None, has_window=True)
+        return solve.rescue(start, steps, finish)
+
+    def _by_projected_newton(
+        self, snes: PETSc.SNES, facts: Facts, monitor: Monitor | None
+    ) -> Ending | None:
+        kept = None if self.resources.differences else self._kept
+        has_resorts = not (self._is_guest or self.settings.level == "plain")
+        has_resorts &= not (facts.has_objective or facts.ksp_changes_the_system)
+        solve = self._in_python(snes, facts, monitor, None, has_window=has_resorts)
+        if not kept:
+            return solve.run(tries_papers_loop=False, has_resorts=has_resorts)
+        level = partial(kept.bounded_steps, *self._linear_level(kept, snes, monitor))
+        try:
+            return solve.run(tries_papers_loop=False, has_resorts=has_resorts, linear_level=level)
+        finally:
+            kept.steps.linear.end()
+
+    def _in_python(
+        self,
+        snes: PETSc.SNES,
+        facts: Facts,
+        monitor: Monitor | None,
+        subroutine: Subroutine | None,
+        has_window: bool,
+    ) -> PythonSolve:
+        resources, inner = self.resources, self.resources.inner_solver(snes)
+        has_cycle = has_window and not (subroutine or inner.is_stock)
+        work = resources.workspace(snes, self.settings, facts, has_cycle, has_window)
+        problem = resources.problem(snes, work, facts, self._counts, self._timed)
+        return PythonSolve(problem, work, inner, subroutine, self.choices, monitor)
+
+    def _note_level(self, snes: PETSc.SNES) -> None:
+        """Some causes of a lower level show only during the solve."""
+        kept, counts, facts = self._kept, self._counts, self.facts
+        assert facts
+        if not kept:
+            counts.inner_steps = max(counts.inner_steps, snes.getLinearSolveIterations())
+            counts.products = max(counts.products, counts.inner_steps * facts.iterates)
+        elif kept.steps.linear.solves_another_system:
+            self.choice = INEXACT_PC
+        elif self.choice.level is Level.SHORTCUTS and kept.is_impure:
+            self.choice = Choice(Level.LINEAR, "the residual depends on more than x")
+        elif self.choice.level is Level.SHORTCUTS and kept.steps.matrix_is_shared:
+            self.choice = Choice(Level.LINEAR, "the residual or a monitor fills the matrix")
+        if kept and self.resources.inner:
+            self.resources.inner.view_if_asked()
+        counts.jacobians *= not (facts.differenced and facts.has_one_matrix)
+        counts.set_ups *= facts.pc is not PcKind.NONE
+
+    def _conclude(self, snes: PETSc.SNES, ending: Ending | None) -> None:
+        reason, (level, cause) = snes.getConvergedReason(), self.choice
+        if level:
+            self._counts.used_newton = level is not Level.SHORTCUTS
+        remark = f"; the level was {level.value}, as {cause}" if level and cause else ""
+        if reason < 0 and self.settings.scale is None and _has_mixed_units(snes):
+            remark += "; the unknowns' sizes are far apart, so try -snes_nlkrylov_scale auto"
+        self._outcome = reason, ending, remark
+        is_asked = self.settings.monitor is True or (
+            "reason" in self.choices and not self._is_guest
+        )
+        if reason < 0 and is_asked:
+            indent = "  " * (snes.getTabLevel() + 1)
+            PETSc.Sys.Print(f"{indent}nlKrylov {self.explain()}", comm=snes.comm)
+
+    def reset(self) -> None:
+        """Let go of vectors and matrices."""
+        self.resources.reset()
+        self._destroy_kept()
+        if self._departures:
+            self._departures.destroy()
+        self._departures, self._is_small = None, False
+
+    def destroy(self) -> None:
+        self.reset()
+        self.resources.destroy()
+
+    def _destroy_kept(self) -> None:
+        if self._kept:
+            self._kept.destroy()
+        self._kept = None
+
+
+def _has_mixed_units(snes: PETSc.SNES) -> bool:
+    space = Space(snes.getSolution())
+    are_far_apart = sizes_are_far_apart(snes, space)
+    space.destroy()
+    return are_far_apart
+
+
+def _refuse_unsupported(facts: Facts, settings: Settings, is_guest: bool) -> None:
+    if is_guest:
+        return
+    if facts.bounded and settings.preset == "paper":
+        raise ValueError("the paper preset cannot keep to variable bounds; use the default one")
+    if facts.bounded and facts.has_left_npc:
+        raise ValueError("variable bounds do not work with a left nonlinear preconditioner")
+    if facts.bounded and facts.factors_in_place:
+        raise ValueError("variable bounds do not work with -pc_factor_in_place")
+    if settings.scale is not None and settings.preset == "paper":
+        raise ValueError("the paper preset takes no -snes_nlkrylov_scale; use the default one")

@@ -1,0 +1,115 @@
+"""What the linear level and the shortcuts keep from one solve to the next."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+from petsc4py import PETSc
+
+from .._petsc.ksp import show_step
+from .._petsc.snes import time_step
+from ..constants import SPARE_MEMORY
+from ..linear.memory import shortage
+from ..linear.prices import Prices
+from ..linear.solver import Client, LinearSolver
+from ..nonlinear.newton.acceleration import Acceleration, Purity
+from ..nonlinear.newton.shortcuts import Shortcuts
+from ..nonlinear.newton.steps import NewtonSteps, Terms
+from ..nonlinear.nlkrylov.bounded_steps import BoundedSteps
+from ..nonlinear.nlkrylov.inner import InnerSolver
+from ..nonlinear.problem.facts import Facts
+from ..nonlinear.problem.problem import Problem
+from ..records import Counts, Method
+from ..stopwatch import Timed
+from .choices import Choices
+from .monitor import Monitor
+from .settings import Settings
+from .totals import Meter
+
+#: The work vectors beside those of the cycles and the window, with shortcuts on factors.
+OTHER_VECTORS = 60
+
+
+class Kept:
+    """Holds the linear solver and the shortcuts, and sets them to work on one solve at a time."""
+
+    def __init__(self, x: PETSc.Vec, method: Method, settings: Settings, has_shells: bool) -> None:
+        self.key, self._settings = self.key_for(x, settings, has_shells), settings
+        self.steps = NewtonSteps(LinearSolver(x, settings.sizes(method), has_shells))
+        self._shortcuts: tuple[Shortcuts, Purity] | None = None
+
+    @staticmethod
+    def key_for(x: PETSc.Vec, settings: Settings, has_shells: bool) -> tuple[object, ...]:
+        return x.getSize(), x.getType(), settings, has_shells
+
+    @staticmethod
+    def fits(x: PETSc.Vec, settings: Settings) -> bool:
+        """Whether its vectors leave enough memory to the application. Collective."""
+        k, m = (min(count, x.getSize()) for count in (settings.k, settings.m))
+        return shortage(x, 2 * m + 4 * k + OTHER_VECTORS)[0] <= SPARE_MEMORY
+
+    @property
+    def is_impure(self) -> bool:
+        """Whether the residual has been seen to depend on more than x."""
+        return bool(self._shortcuts and self._shortcuts[1].is_refuted)
+
+    def client(
+        self,
+        facts: Facts,
+        counts: Counts,
+        timed: Timed,
+        meter: Meter | None,
+        monitor: Monitor | None,
+        inner: InnerSolver | None,
+    ) -> Client:
+        def note_set_up(cause: str) -> None:
+            if monitor:
+                monitor.note(f"set-up: {cause}", again=True)
+
+        show = partial(show_step, inner.ksp) if inner and inner.watcher else None
+        prices = partial(self._prices, meter)
+        return Client(counts, timed, facts.ksp_is_inspected, prices, note_set_up, show)
+
+    def _prices(self, meter: Meter | None) -> Prices | None:
+        given = self._settings.costs
+        if given != "measure" or not meter:
+            return given if isinstance(given, Prices) else None
+        # The slowest rank's times count, so that all ranks decide alike.
+        costs = self.steps.space.maxima(*(meter.costs() or (0.0,) * 4))
+        return Prices(*(max(cost, 1e-6 * max(costs)) for cost in costs)) if costs[0] else None
+
+    def terms(self, snes: PETSc.SNES, facts: Facts, choices: Choices, norm: float) -> Terms:
+        settings = self._settings
+        may_loosen = not (facts.wants_newtons_steps or settings.level == "linear")
+        may_tighten = not (snes.getUseEW() or facts.differenced or facts.has_own_test)
+        stopping = choices.stopping(snes, norm, facts.has_own_test)
+        return Terms(stopping, time_step(snes), settings.recycle, may_loosen, may_tighten)
+
+    def acceleration(
+        self,
+        snes: PETSc.SNES,
+        client: Client,
+        read_terms: Callable[[float], Terms],
+        takes_shortcuts: bool,
+        monitor: Monitor | None,
+    ) -> Acceleration:
+        if takes_shortcuts and not self._shortcuts:
+            self._shortcuts = Shortcuts(self.steps), Purity()
+        shortcuts = self._shortcuts if takes_shortcuts else None
+        ends_fresh = self._settings.final_jacobian or not takes_shortcuts
+        note = monitor.note if monitor else _ignore
+        return Acceleration(snes, self.steps, client, read_terms, shortcuts, ends_fresh, note)
+
+    def bounded_steps(
+        self, client: Client, read_terms: Callable[[float], Terms], problem: Problem, norm: float
+    ) -> BoundedSteps:
+        self.steps.linear.begin(problem.ksp, client)
+        return BoundedSteps(problem, self.steps, read_terms(norm))
+
+    def destroy(self) -> None:
+        self.steps.linear.destroy()
+
+
+def _ignore(text: str) -> None:
+    pass

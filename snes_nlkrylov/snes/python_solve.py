@@ -1,0 +1,234 @@
+"""One solve by a loop in Python: it gathers the tools, runs it, and leaves the SNES in order."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+
+from petsc4py import PETSc
+
+from .._petsc import ksp as petsc_ksp
+from .._petsc.snes import clear_failures, set_reason, time_step
+from ..nonlinear.nlkrylov.bounded_steps import BoundedSteps
+from ..nonlinear.nlkrylov.floor import residual_is_noise
+from ..nonlinear.nlkrylov.inner import InnerSolver
+from ..nonlinear.nlkrylov.matrix_free import MatrixFree
+from ..nonlinear.nlkrylov.paper import paper
+from ..nonlinear.nlkrylov.safeguard import LastResorts, Safeguard, follow
+from ..nonlinear.nlkrylov.subroutine import Subroutine, Template
+from ..nonlinear.nlkrylov.tools import Tools
+from ..nonlinear.problem.problem import Problem
+from ..nonlinear.warm_start import remember_root, resembles_last_root
+from ..records import Ending, Iterate, Point, Stop, Verdict
+from .choices import Choices
+from .endings import MEANINGS
+from .monitor import Monitor
+from .report import SnesReport
+from .workspace import Workspace
+
+#: The window is carried into the next solve once a solve takes so many inner steps a direction,
+#: and for as long as it then takes the second number.
+WINDOW_PAYS, WINDOW_STILL_PAYS = 7, 0.25
+
+
+class PythonSolve:
+    """Runs the paper's loop or Newton's within bounds, or follows up on a run of PETSc's loop."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        work: Workspace,
+        inner: InnerSolver,
+        subroutine: Subroutine | None,
+        choices: Choices,
+        monitor: Monitor | None,
+    ) -> None:
+        self._problem, self._work, self._choices, self._monitor = problem, work, choices, monitor
+        if work.cycle:
+            work.cycle.forget_symmetry(allow_cg=work.needs.settings.preset == "default")
+        self._template = Template(problem, work.window, inner, work.cycle, subroutine)
+        shows_bounds = "bounds monitor" in choices
+        self._report = SnesReport(problem, work.last_x, monitor, shows_bounds)
+        work.window.restarts = 0
+
+    def run(
+        self,
+        tries_papers_loop: bool,
+        has_resorts: bool,
+        linear_level: Callable[[Problem, float], BoundedSteps] | None = None,
+    ) -> Ending | None:
+        """Iterate until the SNES has a reason. Returns the ending, if it was our own decision."""
+        problem, ending, steps = self._problem, None, None
+        with self._leaving_in_order():
+            clear_failures(problem.snes)
+            try:
+                start = problem.start()
+                steps = linear_level(problem, start.norm) if linear_level else None
+                tools = self._tools(start, steps)
+                if not self._report(Iterate(start, 0.0)):
+                    self._iterate(tools, start, tries_papers_loop, has_resorts)
+            except Verdict:
+                pass
+            except Stop as stop:
+                ending = self._refine(stop.ending)
+                set_reason(problem.snes, MEANINGS[ending][0])
+            root = self._finish()
+            if steps:
+                steps.end(root)
+        return ending
+
+    def rescue(self, x0: PETSc.Vec, steps: int, finish: Callable[[], int]) -> bool:
+        """Try the last resorts after Newton has failed from x0. True if one has converged.
+
+        `finish` runs Newton from the SNES's vectors. It returns 0, or the steps of its failure.
+        """
+        problem, residual = self._problem, self._problem.residual
+
+        def finish_from(found: Point) -> int:
+            residual.show(found)
+            problem.snes.setFunctionNorm(found.norm)
+            spent = finish()
+            residual.shown = residual.last_called = problem.jacobian.filled_at = None
+            problem.points.here = None if not spent else found
+            return spent
+
+        with self._leaving_in_order(), suppress(Stop):
+            start, failed = self._both_ends(x0)
+            if not residual_is_noise(problem, failed):
+                resorts = LastResorts(self._tools(start, None), steps)
+                return resorts.rescue(start, failed, finish_from, lambda: problem.move(failed))
+        return False
+
+    def balance(self, x0: PETSc.Vec) -> None:
+        """Go on from Newton's root until each field of the scale has converged too."""
+        problem, report, snes = self._problem, self._report, self._problem.snes
+        reason, iteration = snes.getConvergedReason(), snes.getIterationNumber()
+        with self._leaving_in_order(), suppress(Stop, Verdict):
+            start, root = self._both_ends(x0)
+            problem.points.anchor, tools = root, self._tools(start, None)
+            loop = MatrixFree(tools)
+            if not loop.has_balanced(start, root):
+                report.go_back(root, iteration)
+                set_reason(snes, 0)
+                with suppress(Stop):
+                    follow(report, loop(root))
+                if not snes.getConvergedReason():
+                    report.go_back(root, iteration)
+                    set_reason(snes, reason)
+            self._finish()
+
+    def _both_ends(self, x0: PETSc.Vec) -> tuple[Point, Point]:
+        """The points at which PETSc's loop began and ended. The start stands in for a NaN."""
+        problem, x, last = self._problem, self._problem.residual.x, self._work.last_x
+        x.copy(last)
+        x0.copy(x)
+        start = problem.start()
+        last.copy(x)
+        with suppress(Stop):
+            return start, problem.evaluate_again()
+        return start, start
+
+    @contextmanager
+    def _leaving_in_order(self) -> Iterator[None]:
+        problem, work = self._problem, self._work
+        try:
+            yield
+        except BaseException:
+            work.space.unlock()
+            problem.residual.shown = None
+            raise
+        finally:
+            problem.leave()
+            self._report.close()
+            problem.jacobian.stretch(1.0)
+            problem.counts.restarts = work.window.restarts
+            problem.preconditioner.end()
+            work.release()
+
+    def _iterate(
+        self, tools: Tools, start: Point, tries_papers_loop: bool, has_resorts: bool
+    ) -> None:
+        work, facts, report = self._work, self._problem.facts, self._report
+        if facts.has_own_test:
+            start = self._problem.after_edits(start)
+        if not start.norm and not facts.has_hooks:
+            # Empty steps serve -snes_force_iteration, and a smoother.
+            follow(report, iter(lambda: Iterate(start, 0.0), None))
+        elif tries_papers_loop and work.needs.settings.preset == "paper":
+            follow(report, paper(tools, start))
+        elif tries_papers_loop and not facts.tests:
+            if not follow(report, MatrixFree(tools)(start)):
+                raise Stop(Ending.NO_DESCENT)
+        else:
+            is_due = tries_papers_loop and work.papers_loop.is_due()
+            is_free = not (facts.search_is_chosen or facts.edits_steps)
+            try:
+                Safeguard(tools, report).solve(start, is_due, has_resorts and is_free)
+            finally:
+                if is_due:
+                    work.papers_loop.note(has_paid=not self._problem.counts.used_newton)
+
+    def _tools(self, start: Point, steps: BoundedSteps | None) -> Tools:
+        problem, work = self._problem, self._work
+        needs, settings, facts = work.needs, work.needs.settings, problem.facts
+        (gap,) = work.space.norms(work.last_root.gap_to(start.x, work.space.scratch))
+        is_warm = bool(time_step(problem.snes)) or work.last_root.is_near(gap)
+        if not settings.recycle:
+            work.window_pays, work.papers_loop = False, type(work.papers_loop)()
+        work.window.size *= work.window_pays
+        # A linear update has no true residual to show to a hook.
+        is_plain = not (facts.has_hooks or facts.bounded or settings.scale is not None)
+        return Tools(
+            problem,
+            self._choices.stopping(problem.snes, start.norm, facts.has_own_test),
+            needs.method,
+            needs.m,
+            settings.update if is_plain else "nonlinear",
+            settings.theta,
+            work.window,
+            self._template,
+            work.cycle,
+            work.past,
+            self._monitor,
+            is_warm or resembles_last_root(start.x),
+            steps,
+        )
+
+    def _refine(self, ending: Ending) -> Ending:
+        problem = self._problem
+        if ending is Ending.PRODUCT_NOT_FINITE and problem.preconditioner.get_over_failure():
+            return Ending.PRECONDITIONER_FAILED
+        if ending is Ending.ROUNDING_FLOOR and not problem.facts.tests:
+            return Ending.NOTHING_TO_SMOOTH
+        if ending is Ending.ROUNDING_FLOOR and problem.snes.getTolerances()[2] <= 0:
+            return Ending.BELOW_ROUNDING
+        return ending
+
+    def _finish(self) -> Point | None:
+        """Make the last residual call one at the root, and remember that. None after a failure."""
+        problem, work, residual = self._problem, self._work, self._problem.residual
+        start, root = problem.points.start, problem.points.here
+        has_converged = problem.snes.getConvergedReason() > 0
+        if not (has_converged and start and root and math.isfinite(root.norm)):
+            work.window_pays = False
+            if work.past:
+                work.past.forget()
+            return None
+        if residual.last_called is not root:
+            # What the application's test has written into x stands.
+            if residual.shown is root and not residual.x.equal(root.x):
+                residual.evaluate()
+            else:
+                residual.settle(root)
+            residual.shown = root
+        remember_root(root.x)
+        if work.last_root.replace(root.x, start.x) and start.norm and work.past:
+            work.past.note_solve(start, root.x)
+        if root is not start:
+            steps = problem.counts.inner_steps / work.window.capacity
+            work.window_pays = steps >= (WINDOW_STILL_PAYS if work.window_pays else WINDOW_PAYS)
+            is_papers = not (problem.counts.used_newton or problem.bounds)
+            if problem.facts.assembles and problem.facts.iterates and is_papers:
+                petsc_ksp.view_if_asked(problem.ksp)
+        return root

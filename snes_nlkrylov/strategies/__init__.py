@@ -1,1 +1,0 @@
-"""The strategies: each is a loop that yields its iterates."""
