@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from .callbacks import Callback, Hook, Operation, run
 from .calls import Int, call, library
 from .layout import layout
+from .snes import displaced_hooks
 from .traps import with_traps
 
 Loop = Callable[[PETSc.SNES], None]
@@ -44,9 +45,11 @@ def run_with_hook(
 
     callback = Callback(Hook, ours)
     field.write(snes, callback.address)
+    displaced_hooks[callback.address] = theirs
     try:
         with_traps(loop, snes)
     finally:
+        del displaced_hooks[callback.address]
         # A callback may have set another hook in the meantime.
         if field.read(snes) == callback.address:
             field.write(snes, theirs)

@@ -17,6 +17,8 @@ DIVERGED_NOT_FINITE: int = getattr(Reason, "DIVERGED_FUNCTION_NANORINF", None) o
     Reason.DIVERGED_FNORM_NAN
 )
 
+#: For each update hook of ours that is at work, the application's own or None.
+displaced_hooks: dict[int | None, int | None] = {}
 _FUNCTION_UNPRECONDITIONED, _FUNCTION_PRECONDITIONED = 0, 1
 
 
@@ -76,7 +78,9 @@ def _take_flag(field: Field, snes: PETSc.SNES) -> bool:
 
 
 def has_update_hook(snes: PETSc.SNES) -> bool:
-    return bool(layout().update_hook.read(snes))
+    """Whether the application has one, which a hook of ours may have displaced."""
+    hook = layout().update_hook.read(snes)
+    return bool(displaced_hooks.get(hook, hook))
 
 
 def run_update_hook(snes: PETSc.SNES) -> None:

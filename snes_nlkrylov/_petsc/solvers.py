@@ -114,7 +114,7 @@ def factors_in_place(pc: PETSc.PC) -> bool:
 
 def get_over_failure(pc: PETSc.PC) -> bool:
     """Whether its set-up has failed on this rank. Leaves it fit for the next matrix."""
-    has_failed = _has_failed_here(pc)
+    has_failed = has_failed_here(pc)
     if has_operators(pc):
         _clear_failure(pc)
         pc.getOperators()[1].stateIncrease()
@@ -123,7 +123,7 @@ def get_over_failure(pc: PETSc.PC) -> bool:
 
 def _clear_failure(pc: PETSc.PC | c_void_p) -> None:
     """ILU would keep a zero pivot's error for ever, however good the next matrix is."""
-    kind, has_failed = get("PCGetType", c_char_p, pc), _has_failed_here(pc)
+    kind, has_failed = get("PCGetType", c_char_p, pc), has_failed_here(pc)
     call("PCSetFailedReason", pc, 0)
     with silent_errors(), suppress(PETSc.Error):  # A part may never have been set up.
         if kind and kind.decode() in _FACTORS:
@@ -150,7 +150,7 @@ def _clear_factors(pc: PETSc.PC | c_void_p, has_failed: bool) -> None:
             call("PetscObjectDereference", matrix)
 
 
-def _has_failed_here(pc: PETSc.PC | c_void_p) -> bool:
+def has_failed_here(pc: PETSc.PC | c_void_p) -> bool:
     name = "PCGetFailedReasonRank" if has("PCGetFailedReasonRank") else "PCGetFailedReason"
     return bool(get(name, c_int, pc))
 

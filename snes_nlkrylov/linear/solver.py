@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from .._petsc import ksp as petsc_ksp
 from .._petsc.matrices import can_multiply
+from .._petsc.solvers import get_over_failure, has_failed_here
 from ..constants import LONG_SOLVE, PETSC_RESTART, SPARE_MEMORY, TIGHTEST
 from ..records import Aim, Counts, Outcome, PcKind, Sizes, Stop
 from ..stopwatch import Timed
@@ -24,6 +25,7 @@ from .system import Show
 from .vectors.contiguous import create_space
 from .weighted import WeightedSystem
 
+Iteration = Cycles | SlowModeSolver
 _Reason = PETSc.KSP.ConvergedReason
 
 
@@ -54,7 +56,7 @@ class LinearSolver:
         self.pc = KeptPreconditioner()
         self.system = WeightedSystem(self.space, self.pc)
         self._g, self._z, self.residual = self.space.block(3).vecs
-        self._iteration: Cycles | SlowModeSolver | None = None
+        self._iteration: Iteration | None = None
         self._method: petsc_ksp.Method | None = None
         self._kind, self._estimated = PcKind.NONE, TYPICAL[PcKind.NONE]
         #: Rises whenever M⁻¹ becomes another operator.
@@ -116,7 +118,7 @@ class LinearSolver:
     ) -> None:
         """The matrices have new values."""
         self._fits = not self.space.anywhere(not self.pc.fits_here(matrix))
-        self.pc.is_old, self._has_bounds = True, bool(free)
+        self.pc.is_old, self._has_bounds, self._matrices = True, bool(free), (operator, matrix)
         self.system.read(operator, matrix, free)
         if not self._fits:
             self.lose_pc("the matrix changed")
@@ -134,6 +136,24 @@ class LinearSolver:
         self._note_solve(outcome)
         return outcome.has_arrived
 
+    def set_up_cause(self, aim: Aim) -> str:
+        """Why the PC is to be set up before a solve with this aim, or nothing if it is not."""
+        if not self.pc.is_old:
+            return self.account.lack_of_pc
+        if self.solves_another_system:
+            return "a new matrix"
+        return self.account.set_up_cause(self._resolved(aim).reduction)
+
+    def set_up_now(self, cause: str) -> None:
+        """Set the PC up for the matrices last noted, ahead of their solve."""
+        self.pc.release()
+        self._ksp.setOperators(*self._matrices)
+        has_failed = not self.pc.set_up() or has_failed_here(self._ksp.getPC())
+        self._count_set_up(cause)
+        if self.space.anywhere(has_failed):
+            get_over_failure(self.pc.pc)
+            self.lose_pc("the set-up failed")
+
     def take_next_solve(
         self,
         aim: Aim,
@@ -147,8 +167,7 @@ class LinearSolver:
         """
         ksp = self._ksp
         self._iterates = petsc_ksp.iterates(ksp)
-        cause = self.account.set_up_cause(self._resolved(aim).reduction)
-        cause = cause or ("a new matrix" if self.solves_another_system else "")
+        cause = self.set_up_cause(aim)
         if not cause:
             self.pc.hold()
         else:
@@ -307,7 +326,7 @@ class LinearSolver:
         client.counts.inner_steps += outcome.steps
         return outcome
 
-    def _choose_iteration(self) -> Cycles | SlowModeSolver:
+    def _choose_iteration(self) -> Iteration:
         """Its vectors are allocated only now, and more only once solves have run out of room."""
         present, sizes, like = self._iteration, self._sizes, self.space.scratch
         if self._kind in (PcKind.NONE, PcKind.CHEAP):
@@ -327,8 +346,8 @@ class LinearSolver:
         )
 
     def _replace_iteration(
-        self, create: Callable[..., Cycles | SlowModeSolver]
-    ) -> Cycles | SlowModeSolver:
+        self, create: Callable[..., Iteration]
+    ) -> Iteration:
         if self._iteration:
             self._iteration.space.destroy()
         self._iteration = create(create_space(self.space.scratch, self._has_shells))
@@ -377,6 +396,7 @@ class LinearSolver:
     def destroy(self) -> None:
         if self._iteration:
             self._iteration.space.destroy()
-        self.system.matrix.destroy()
+        self.system.matrix = PETSc.Mat()
+        self._matrices = self.system.matrix, self.system.matrix
         self.pc.destroy()
         self.space.destroy()

@@ -136,7 +136,9 @@ class Acceleration:
         if purity.is_on_trial and not self._probe():
             return start
         self._error = self._steps.planner.error
-        return shortcuts.take(iteration, self._evaluate)
+        here = shortcuts.take(iteration, self._evaluate)
+        self._age = self._steps.planner.matrix_age
+        return here
 
     def _keeps_matrix(self, here: Iterate, iteration: int) -> bool:
         steps, purity = self._steps, self._purity
@@ -152,7 +154,9 @@ class Acceleration:
         )
         if not is_outside and self._shortcuts.have_stayed_in_basin(start, here):
             return True
-        self._steps.planner.error = self._error
+        self._steps.planner.undo_moves(self._error, is_start=not snes.getIterationNumber())
+        # The PC may have been made at the point that is now given up.
+        self._steps.linear.account.age = max(self._steps.linear.account.age, self._age)
         return False
 
     def _wants_probe(self) -> bool:

@@ -6,20 +6,28 @@ that Newton is about to assemble anyway gives better evidence, though no proof.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from petsc4py import PETSc
 
-from ..._petsc.calls import EPSILON, ROOT_EPSILON, Array
+from ..._petsc.calls import EPSILON, Array
 from ...constants import CONTRACTS_WELL
 from ...linear.vectors.space import Size
+from ...records import Aim
 from .steps import Iterate, NewtonSteps
 
 #: A shortcut leaves an unknown at least this part of its size, while signs are to be kept.
 LEAST_PART = 0.1
 #: The products with random weights that measure the rows: as a rule, and at most.
 FEW_PROBES, MOST_PROBES = 2, 6
+#: The accuracy of the linear solve that measures a remainder which the PC finds too large.
+ROUGHLY = 0.03
 #: The weights of each product are one seeded sequence, read from so much further on.
 _SHIFT = 1009
+#: An unknown counts as moved by at least this part of its size or of the largest move, whichever is
+#: less. Otherwise a row at the cold edge of a flame would fail on a remainder that moves nothing.
+NEGLIGIBLE = 1e-2
 #: Rounding may leave so many last bits of the largest unknown in any other.
 _NOISE = 1e3 * EPSILON
 
@@ -29,7 +37,8 @@ class Basin:
 
     def __init__(self, steps: NewtonSteps) -> None:
         self._steps, space = steps, steps.space
-        self._back, self._remainder, self._probe, self._image = space.block(4).vecs
+        self._back, self._chord, self._remainder, self._error = space.block(4).vecs
+        self._probe, self._image = space.block(2).vecs
         first, last = space.scratch.getOwnershipRange()
         random = np.random.default_rng(first)
         self._weights = 2 * random.random(last - first + MOST_PROBES * _SHIFT, np.float32) - 1
@@ -52,30 +61,60 @@ class Basin:
             np.minimum(entries, most, out=entries, where=values >= 0)
             np.maximum(entries, most, out=entries, where=values < 0)
 
-    def is_straight(self, start: Iterate, here: Iterate) -> bool:
+    def is_straight(self, start: Iterate, here: Iterate, largest_move: float, aim: Aim) -> bool:
         """Whether f is nearly linear from `here` back to `start`, by the matrix at `here`.
 
-        With δ = x₀ - x, the remainder r = f(x₀) - f(x) - Jδ must be small as a whole and in each
-        row. Both points have their z.
+        With δ = x₀ - x, the remainder r = f(x₀) - f(x) - Jδ must be small in each row and as a
+        whole. `aim` is that of the linear solve which is to follow.
         """
-        system, remainder, chord = self._steps.linear.system, self._remainder, self._image
+        linear = self._steps.linear
         self._back.waxpy(-1.0, here.x, start.x)
-        system.multiply_plainly(self._back, chord)
-        remainder.waxpy(-1.0, here.f, start.f)
-        remainder.axpy(-1.0, chord)
-        self._begin_rows(here.x, chord)
+        linear.system.multiply_plainly(self._back, self._chord)
+        self._remainder.waxpy(-1.0, here.f, start.f)
+        self._remainder.axpy(-1.0, self._chord)
+        self._begin_rows(here.x, largest_move)
         rows_bend = [self._rows_bend_here(probe) for probe in range(FEW_PROBES)][-1]
-        # M⁻¹r is the error of the linear model, and z₀ - z stands for δ in the same measure.
-        system.precondition_plainly(remainder, self._image)
-        self._probe.waxpy(-1.0, here.z, start.z)
-        (error, move), (rows_bend,) = self._steps.space.sizes(
-            (self._image, self._probe), (rows_bend,)
-        )
-        return self._is_straight_as_a_whole(error, move) and self._rows_are_straight(rows_bend)
+        if cause := linear.set_up_cause(aim):
+            # The set-up is due anyway, and a new PC measures better. It is not worth a bent row.
+            if not self._rows_are_straight(self._steps.space.anywhere(rows_bend)):
+                return False
+            linear.set_up_now(cause)
+            rows_bend = False
+        if linear.account.lack_of_pc:
+            return False
+        remainder, rows_bend = self._preconditioned_remainder(start, here, rows_bend)
+        if not self._rows_are_straight(rows_bend):
+            return False
+        return remainder <= CONTRACTS_WELL or self._solved_remainder() <= CONTRACTS_WELL
 
-    def _is_straight_as_a_whole(self, error: Size, move: Size) -> bool:
-        """This catches another branch, and a kick of the user's that the shortcuts have undone."""
-        return error.over(move) <= CONTRACTS_WELL
+    def _preconditioned_remainder(
+        self, start: Iterate, here: Iterate, rows_bend: bool
+    ) -> tuple[float, bool]:
+        """The size of M⁻¹r over that of M⁻¹Jδ; and, in the same reduction, whether any row bends.
+
+        This catches another branch, and a kick of the user's that the shortcuts have undone.
+        """
+        linear, error, move = self._steps.linear, self._error, self._probe
+        linear.system.precondition_plainly(self._remainder, error)
+        if linear.account.pc_is_exact and not linear.pc.is_old:
+            move = self._back
+        elif start.pc_version == here.pc_version == linear.pc_version:
+            move.waxpy(-1.0, here.z, start.z)
+            move.axpy(-1.0, error)
+        else:
+            linear.system.precondition_plainly(self._chord, move)
+        (error_size, move_size), (rows_bend,) = self._steps.space.sizes((error, move), (rows_bend,))
+        return error_size.over(move_size), rows_bend
+
+    def _solved_remainder(self) -> float:
+        """The size of J⁻¹r over that of δ, which the PC has only estimated.
+
+        In a bent beam an old or an inexact PC overstates it severalfold.
+        """
+        if not self._steps.linear.solve_aside(self._remainder, self._error, self._probe, ROUGHLY):
+            return math.inf
+        (error, move), _ = self._steps.space.sizes((self._probe, self._back))
+        return error.over(move)
 
     def _rows_are_straight(self, rows_bend: bool) -> bool:
         """This catches one cell that has crossed to another root, which no norm sees."""
@@ -86,13 +125,14 @@ class Basin:
             rows_bend = self._steps.space.anywhere(self._rows_bend_here(probe))
         return not rows_bend
 
-    def _begin_rows(self, x: PETSc.Vec, chord: PETSc.Vec) -> None:
-        # A move within the rounding errors of x counts as that large.
+    def _begin_rows(self, x: PETSc.Vec, largest_move: float) -> None:
+        """Find the moves that the terms are measured with, and start from the rows of Jδ."""
         reach: Array = np.abs(x.array_r, out=self._reach)
-        reach *= ROOT_EPSILON
+        np.minimum(reach, largest_move, out=reach)
+        reach *= NEGLIGIBLE
         reach += np.abs(self._back.array_r, out=self._terms)
         reach += _NOISE * self._steps.peak
-        np.abs(chord.array_r, out=self._terms)
+        np.abs(self._chord.array_r, out=self._terms)
 
     def _rows_bend_here(self, probe: int) -> bool:
         """Measure the size of each row's terms in Jδ once more, and compare r with it.

@@ -31,6 +31,8 @@ class Planner:
         self._lipschitz = self._curvature = math.inf
         #: The distance to the root; and that at the last solve's start, over ‖f‖ there.
         self.error = self.error_per_norm = math.inf
+        #: ω as the last step from a start has shown it. It is often far above that near the root.
+        self._first_lipschitz = 0.0
         self.matrix_age = 0.0
         self._longest_step = 0.0
 
@@ -46,8 +48,9 @@ class Planner:
 
     def contraction(self, age: float = 0.0) -> float:
         """θ of the next step."""
-        is_known = self.error + self._lipschitz < math.inf
-        return age + self._lipschitz * self.error / 2 if is_known else math.inf
+        lipschitz = max(self._lipschitz, 0.0 if self._longest_step else self._first_lipschitz)
+        is_known = self.error + lipschitz < math.inf
+        return age + lipschitz * self.error / 2 if is_known else math.inf
 
     # What the steps have shown
 
@@ -57,14 +60,23 @@ class Planner:
         if is_last or length < self.small_step:
             # Rounding may be all that is left, so these are only upper bounds.
             lipschitz, curvature = min(self._lipschitz, lipschitz), min(self._curvature, curvature)
-        self._lipschitz, self._curvature = lipschitz, curvature
+        self._set_lipschitz(lipschitz)
+        self._curvature = curvature
 
     def observe_damping(self, length: float) -> None:
         """A line search has cut a step to this length, which is about 1/ω."""
-        self._lipschitz = 1 / length
+        self._set_lipschitz(1 / length)
+
+    def _set_lipschitz(self, lipschitz: float) -> None:
+        self._lipschitz = lipschitz
+        self._first_lipschitz = self._first_lipschitz if self._longest_step else lipschitz
 
     def observe_old_matrix(self, length: float, theta: float) -> None:
         self.matrix_age = max(theta - self._lipschitz * length / 2, 0.0)
+
+    def undo_moves(self, error: float, is_start: bool) -> None:
+        """x is back at a point with this error."""
+        self.error, self._longest_step = error, 0.0 if is_start else self._longest_step
 
     def move(self, length: float, error: float) -> None:
         """x has moved so far, and is now about `error` from the root."""
@@ -86,7 +98,7 @@ class Planner:
         return max(math.sqrt(min(by_norm, by_error)), self.small_step / SAFETY)
 
     def is_within_reach(self) -> bool:
-        return self.contraction() < math.inf and self.error <= self._reach()
+        return self.contraction() < CONTRACTS_WELL and self.error <= self._reach()
 
     def newtons_aim(self, may_tighten: bool) -> Aim:
         """The accuracy of the linear solve in the next step of Newton's loop."""

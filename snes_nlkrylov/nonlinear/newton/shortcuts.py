@@ -33,8 +33,10 @@ class Shortcuts:
 
     def forget(self) -> None:
         self._past.forget()
-        #: These pause the predictions, the steps on the kept matrix, and both.
-        self._predictions, self._old_matrix, self._all = Backoff(), Backoff(), Backoff()
+        #: These pause the predictions; the steps on the kept matrix; and both. The last two are
+        #: kept apart for a solve's start, where the application has just changed the problem.
+        self._predictions = Backoff()
+        self._pauses = {at_start: (Backoff(), Backoff()) for at_start in (True, False)}
 
     def begin(self, floor: float, counts: Counts, note: Callable[[str], None]) -> None:
         """`floor` is the ‖f‖ at which the solve, or its linear solver, is content."""
@@ -59,8 +61,10 @@ class Shortcuts:
     def take(self, iteration: int, evaluate: Evaluate) -> Iterate:
         """The point that they reach from the present one, which stays as it is."""
         start = here = self._steps.here
+        self._old_matrix, self._all = self._pauses[not iteration]
         if not self._all.is_due():
             return start
+        self._largest_move = 0.0
         self._begin_secants(iteration)
         if self._may_predict(iteration) and self._predictions.is_due():
             here = self._predicted(start, evaluate) or start
@@ -76,8 +80,8 @@ class Shortcuts:
 
     def have_stayed_in_basin(self, start: Iterate, here: Iterate) -> bool:
         """Ask this once the matrix is the Jacobian at `here`."""
-        # Without the old PC nothing measures the remainder.
-        have_stayed = not self._linear.account.lack_of_pc and self._basin.is_straight(start, here)
+        aim = self._steps.planner.newtons_aim(may_tighten=False)
+        have_stayed = self._basin.is_straight(start, here, self._largest_move, aim)
         self._all.note(have_stayed)
         return have_stayed
 
@@ -96,12 +100,7 @@ class Shortcuts:
         steps, step = self._steps, self._step
         if not self._past.predict(start, step):
             return None
-        if self._linear.account.pc_is_exact:
-            # If the prediction is any good, it is near M⁻¹f, and that saves an application.
-            step.copy(start.z)
-            (start.z_size,), _ = self._space.sizes((step,))
-        else:
-            steps.preconditioned(start)
+        steps.preconditioned(start)
         reached, length, ratio = self._try(start, start, evaluate)
         self._predictions.note(has_paid=reached is not None)
         if reached:
@@ -138,7 +137,7 @@ class Shortcuts:
         step.scale(1 - HEADROOM * self._floor / here.norm)
         self._basin.keep_signs(here.x, step)
         trial.x.waxpy(-1.0, step, here.x)
-        (length,) = self._space.norms(step)
+        ((length, peak),), _ = self._space.sizes((step,))
         if not 0 < length < math.inf:
             return None, 0.0, 1.0
         evaluate(trial)
@@ -146,6 +145,7 @@ class Shortcuts:
             return None, length, 1.0
         size = self._steps.preconditioned(trial)
         reached = trial if self._basin.contracts(here.z_size, size) else None
+        self._largest_move = max(self._largest_move, peak if reached else 0.0)
         return reached, length, size.length / here.z_size.length if reached else 1.0
 
     def _begin_secants(self, iteration: int) -> None:
