@@ -49,10 +49,9 @@ def changes_the_system(ksp: PETSc.KSP, pc: PETSc.PC) -> bool:
 
 def has_own_test(ksp: PETSc.KSP) -> bool:
     """Whether something other than its tolerances ends its iterations."""
-    return iterates(ksp) and (
-        _test(ksp.handle) != address("KSPConvergedDefault")
-        or ksp.getNormType() == PETSc.KSP.NormType.NONE
-    )
+    # A KSP with no type yet cannot be asked for its norm.
+    has_no_norm = bool(ksp.getType()) and ksp.getNormType() == PETSc.KSP.NormType.NONE
+    return iterates(ksp) and (has_no_norm or _test(ksp.handle) != address("KSPConvergedDefault"))
 
 
 def is_monitored(ksp: PETSc.KSP) -> bool:

@@ -134,7 +134,18 @@ class NewtonSolve:
             return None
         snes.getSolution().copy(departures.fork)
         self._fork = iteration, snes.getFunctionNorm()
+        if iteration:
+            # The points that `bt` has crept to are worse starts than the application's.
+            self._go_to(departures.start)
         return self._natural_search(departures)
+
+    def _go_to(self, point: PETSc.Vec) -> None:
+        snes, x, f = self._snes, self._snes.getSolution(), self._snes.getFunction()[0]
+        point.copy(x)
+        self._timed(snes.computeFunction)(x, f)
+        snes.setFunctionNorm(f.norm())
+        if self._acceleration:
+            self._acceleration.start_over()
 
     def _leaves_path_to_us(self, facts: Facts) -> bool:
         """A TS wants a failure, so that it can cut its step."""
@@ -178,10 +189,28 @@ class NewtonSolve:
         if steps <= 1:
             return
         set_reason(snes, 0)
+        if not self._fork and self._damps_from_start(departures, steps):
+            return
         if not rescue(departures.start, steps, finish):
             set_reason(snes, reason)
             snes.setIterationNumber(iteration)
             self.pc_has_failed = pc_has_failed
+
+    def _damps_from_start(self, departures: Departures, steps: int) -> bool:
+        """The first resort where `bt` has failed before it crept. A failure leaves x as it was."""
+        snes, x, max_it = self._snes, self._snes.getSolution(), self._snes.getTolerances()[3]
+        x.copy(departures.fork)
+        departures.start.copy(x)
+        snes.setTolerances(max_it=min(max_it, steps))
+        try:
+            self.run(lambda _: self._natural_search(departures), at_once=True)
+        finally:
+            snes.setTolerances(max_it=max_it)
+        departures.bt_creeps = snes.getConvergedReason() > 0
+        if not departures.bt_creeps:
+            departures.fork.copy(x)
+            set_reason(snes, 0)
+        return departures.bt_creeps
 
     def _resume(self, iteration: int, norm: float, first_norm: float) -> None:
         """Run the loop from a later point, for the rest of the tolerance and of the iterations."""

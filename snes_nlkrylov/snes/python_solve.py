@@ -62,6 +62,9 @@ class PythonSolve:
         problem, ending, steps = self._problem, None, None
         with self._leaving_in_order():
             clear_failures(problem.snes)
+            # SNESSolve leaves this to the type on PETSc 3.18.
+            set_reason(problem.snes, 0)
+            problem.snes.setIterationNumber(0)
             try:
                 start = problem.start()
                 steps = linear_level(problem, start.norm) if linear_level else None

@@ -82,6 +82,12 @@ class Acceleration:
         self._last_called = self._steps.here
         self._steps.linear.pc.release()
 
+    def start_over(self) -> None:
+        """The next iterate is the start again."""
+        self._has_begun = self._has_stepped = False
+        self._steps.linear.lose_pc("x is back at the start")
+        self._steps.has_matrix = False
+
     def _begin(self) -> None:
         terms = self._read_terms(self._snes.getFunctionNorm())
         goes_on, self._max_it = self._steps.begin(self._x, self._f, terms), terms.stopping.max_it

@@ -15,7 +15,6 @@ from petsc4py import PETSc
 
 from ..._petsc.calls import TINY
 from ..._petsc.linesearch import PetscLineSearch
-from ...constants import CONTRACTS
 from ...linear.system import Apply
 from ...linear.vectors.space import Space
 
@@ -64,10 +63,8 @@ class NaturalDamping:
         found = None
         try:
             whole = attempt(1.0)
-            # Past a kink the old M⁻¹ overstates the error, so a fall of ‖f‖ also counts.
-            is_good = whole.ratio < 1 or whole.norm < CONTRACTS * norm
             is_small = step_norm < snes.getTolerances()[2] * x_norm and whole.norm < math.inf
-            found = whole if is_good or is_small else _damp(attempt, whole)
+            found = whole if whole.ratio < 1 or is_small else _damp(attempt, whole)
         finally:
             if not found:
                 self._x.copy(x)
