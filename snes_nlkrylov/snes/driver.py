@@ -206,7 +206,9 @@ class Driver:
             solve.run_damped(self._departures_from(snes), read_facts)
         elif is_free and not search.is_chosen():
             rescue, steps = partial(self._rescue, snes), self.choices.steps_for_resorts(snes)
-            solve.run_freely(self._departures_from(snes), read_facts, rescue, steps)
+            departures = self._departures_from(snes)
+            departures.bt_creeps &= self.settings.recycle is not False
+            solve.run_freely(departures, read_facts, rescue, steps)
         else:
             if is_free and self.settings.scale is not None:
                 self._departures_from(snes)

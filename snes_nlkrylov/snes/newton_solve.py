@@ -15,7 +15,7 @@ from .._petsc.solvers import get_over_failure
 from ..linear.system import Apply
 from ..nonlinear.newton.acceleration import Acceleration
 from ..nonlinear.newton.damping import NaturalDamping
-from ..nonlinear.newton.loop import NewtonRun, Search
+from ..nonlinear.newton.loop import NewtonRun, Search, TakeOver
 from ..nonlinear.problem.facts import Facts
 from ..nonlinear.warm_start import remember_root, resembles_last_root
 from ..records import Counts
@@ -77,7 +77,7 @@ class NewtonSolve:
         self.pc_has_failed = False
 
     def run(
-        self, take_over: Callable[[int], Search | None] | None = None, at_once: bool = False
+        self, take_over: TakeOver | None = None, at_once: bool = False
     ) -> NewtonRun:
         snes = self._snes
         self._acceleration = self._accelerate() if self._accelerate else None
@@ -90,10 +90,13 @@ class NewtonSolve:
 
     def run_damped(self, departures: Departures, read_facts: Callable[[], Facts]) -> None:
         """With natural damping from the first step, as -snes_linesearch_type nlkrylov asks."""
-        facts = read_facts()
-        # That search would pass over the checks and the objective, so `bt` serves those.
-        is_free = not (facts.edits_steps or facts.has_objective or facts.has_left_npc)
-        self.run(lambda _: self._natural_search(departures) if is_free else None, at_once=True)
+        if _can_damp_naturally(read_facts()):
+            self._run_naturally(departures)
+        else:
+            self.run()
+
+    def _run_naturally(self, departures: Departures) -> None:
+        self.run(lambda *_: self._natural_search(departures), at_once=True)
 
     def run_freely(
         self,
@@ -109,7 +112,7 @@ class NewtonSolve:
             snes.setErrorIfNotConverged(False)
         try:
             take_over = partial(self._take_over, departures, read_facts)
-            first = self.run(take_over, departures.bt_creeps)
+            first = self.run(take_over, departures.bt_creeps and resembles_last_root(x))
             departures.bt_creeps = bool(self._fork) and snes.getConvergedReason() > 0
             if self._fork and snes.getConvergedReason() < 0:
                 # What Newton solves we must solve, so `bt` goes on from where it was.
@@ -118,7 +121,7 @@ class NewtonSolve:
             if snes.getConvergedReason() in _AVOIDABLE and self._is_cold(
                 departures, read_facts, first
             ):
-                self._try_last_resorts(departures, rescue, steps_for_resorts, first.first_norm)
+                self._try_last_resorts(departures, read_facts(), rescue, steps_for_resorts, first.first_norm)
         finally:
             if is_strict:
                 snes.setErrorIfNotConverged(True)
@@ -126,16 +129,15 @@ class NewtonSolve:
             remember_root(x)
 
     def _take_over(
-        self, departures: Departures, read_facts: Callable[[], Facts], iteration: int
+        self, departures: Departures, read_facts: Callable[[], Facts], iteration: int, has_strayed: bool
     ) -> Search | None:
         snes, facts = self._snes, read_facts()
-        # A test or a hook of the application's may count on `bt` to lower ‖f‖.
-        if not self._leaves_path_to_us(facts) or facts.has_own_test or facts.has_update_hook:
+        if not (self._leaves_path_to_us(facts) and _allows_natural_damping(facts)):
             return None
         snes.getSolution().copy(departures.fork)
         self._fork = iteration, snes.getFunctionNorm()
-        if iteration:
-            # The points that `bt` has crept to are worse starts than the application's.
+        if has_strayed:
+            # Natural damping would not have come here, and may not get away.
             self._go_to(departures.start)
         return self._natural_search(departures)
 
@@ -173,7 +175,7 @@ class NewtonSolve:
         return first.first_step >= start.norm() and not resembles_last_root(start)
 
     def _try_last_resorts(
-        self, departures: Departures, rescue: Rescue, steps: int, first_norm: float
+        self, departures: Departures, facts: Facts, rescue: Rescue, steps: int, first_norm: float
     ) -> None:
         snes = self._snes
         reason, iteration = snes.getConvergedReason(), snes.getIterationNumber()
@@ -189,7 +191,8 @@ class NewtonSolve:
         if steps <= 1:
             return
         set_reason(snes, 0)
-        if not self._fork and self._damps_from_start(departures, steps):
+        may_damp = not self._fork and _allows_natural_damping(facts)
+        if may_damp and self._damps_from_start(departures, steps):
             return
         if not rescue(departures.start, steps, finish):
             set_reason(snes, reason)
@@ -203,7 +206,7 @@ class NewtonSolve:
         departures.start.copy(x)
         snes.setTolerances(max_it=min(max_it, steps))
         try:
-            self.run(lambda _: self._natural_search(departures), at_once=True)
+            self._run_naturally(departures)
         finally:
             snes.setTolerances(max_it=max_it)
         departures.bt_creeps = snes.getConvergedReason() > 0
@@ -223,6 +226,18 @@ class NewtonSolve:
         finally:
             snes.setTolerances(rtol=rtol, max_it=max_it)
         snes.setIterationNumber(iteration + snes.getIterationNumber())
+
+
+def _can_damp_naturally(facts: Facts) -> bool:
+    """That search passes over checks and objectives, and needs an M⁻¹ that stays as x moves."""
+    has_own_search = facts.edits_steps or facts.has_objective or facts.has_left_npc
+    return not (has_own_search or facts.operator_is_matrix_free)
+
+
+def _allows_natural_damping(facts: Facts) -> bool:
+    """A test or a hook may count on `bt` to lower ‖f‖. A KSP's own test gives no Newton step."""
+    has_own_rules = facts.has_own_test or facts.has_update_hook or facts.ksp_has_own_test
+    return _can_damp_naturally(facts) and not has_own_rules
 
 
 def _precondition(snes: PETSc.SNES) -> Apply:

@@ -13,6 +13,7 @@ from ..._petsc.matrices import application_sets_lag
 from ..._petsc.newton import Loop, run_with_hook
 from ..._petsc.solvers import reuses
 from ..._petsc.vectors import unlock
+from ...constants import CONTRACTS_WELL
 from ...records import Counts
 from ...stopwatch import Timed
 from .acceleration import Acceleration
@@ -20,6 +21,8 @@ from .damping import CREEPING_STEPS, SHORT
 
 #: A line search on the vectors of a SNES.
 Search = Callable[[PETSc.SNES], None]
+#: May give another search, from the iteration and from whether `bt` has left Newton's path.
+TakeOver = Callable[[int, bool], Search | None]
 
 
 class NewtonRun:
@@ -31,7 +34,7 @@ class NewtonRun:
         counts: Counts,
         timed: Timed,
         acceleration: Acceleration | None = None,
-        take_over: Callable[[int], Search | None] | None = None,
+        take_over: TakeOver | None = None,
         watch: Callable[[int], None] | None = None,
     ) -> None:
         """Once `bt` creeps, `take_over` may give another search. `watch` sees each iteration."""
@@ -40,15 +43,14 @@ class NewtonRun:
         self._search, self._short_steps = PetscLineSearch(snes), 0
         self._exits: ExitStack | None = None
         #: ‖f‖ at the start and the length of the first step, once they are known.
-        self.first_norm = self.first_step = float("inf")
+        self.first_norm = self.first_step = self._norm = float("inf")
         #: Under a lag, the matrix's state before the last step.
-        self._state = -1
+        self._state, self._lags = -1, application_sets_lag(snes)
 
     def __call__(self, loop: Loop, creeps: bool = False) -> None:
         """If `bt` `creeps` already, the other search takes over at once."""
         snes, acceleration = self._snes, self._acceleration
         self._short_steps = CREEPING_STEPS * creeps
-        self._lags = application_sets_lag(snes)
         try:
             self._timed(run_with_hook)(loop, snes, self._timed.own(self._before_step))
             self._count_lagged_step()
@@ -81,14 +83,18 @@ class NewtonRun:
 
     def _follow_search(self, iteration: int) -> None:
         assert self._take_over
+        before, self._norm = self._norm, self._snes.getFunctionNorm()
         if iteration == 0:
-            self.first_norm = self._snes.getFunctionNorm()
+            self.first_norm = self._norm
         elif iteration == 1:
             self.first_step = self._search.norms()[1]
         self._short_steps += iteration > 0 and self._search.length() <= SHORT
         if self._short_steps < CREEPING_STEPS:
             return
-        search, self._take_over = self._take_over(iteration), None
+        # On Newton's path a step of length λ takes λ·‖f‖ away.
+        expected = (1 - CONTRACTS_WELL) * self._search.length() * before
+        has_strayed = iteration > 0 and before - self._norm < expected
+        search, self._take_over = self._take_over(iteration, has_strayed), None
         if search:
             self._exits = ExitStack()
             call = self._timed.own(partial(search, self._snes))

@@ -14,7 +14,9 @@ from ...linear.account import Account, digits
 from ...records import Aim, Stopping
 
 #: A linear solve may leave this part of the error that its step's nonlinearity leaves.
-HIDDEN = 0.3
+HIDDEN = 0.1
+#: Nonlinearity is seen to be small once a step has contracted well, so that the next has this θ.
+SEEN_SMALL = CONTRACTS_WELL**2
 #: The last step is planned to pass the tolerance by this factor, as a miss costs an assembly.
 SAFETY = 2.0
 #: However loose the tolerance is, the error must fall as far as under PETSc's default KSP.
@@ -100,10 +102,14 @@ class Planner:
     def is_within_reach(self) -> bool:
         return self.contraction() < CONTRACTS_WELL and self.error <= self._reach()
 
+    def one_step_passes_test(self) -> bool:
+        """Whether Newton's next step will meet the tolerance on ‖f‖, so that nothing is to save."""
+        return self._curvature * self.error * self.error < self._stopping.target / SAFETY
+
     def newtons_aim(self, may_tighten: bool) -> Aim:
         """The accuracy of the linear solve in the next step of Newton's loop."""
         theta = self.contraction()
-        if not (theta < CONTRACTS_WELL and self.error):
+        if not (theta < SEEN_SMALL and self.error):
             return Aim(0.0)
         reduction = max(HIDDEN * theta, min(self._allowed_error() / self.error, ACCURATE))
         if not self.is_within_reach():

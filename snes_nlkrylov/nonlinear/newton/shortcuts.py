@@ -54,7 +54,7 @@ class Shortcuts:
         steps, linear = self._steps, self._linear
         if steps.matrix_is_shared or linear.account.lack_of_pc or linear.solves_another_system:
             return False
-        if not self._has_headroom(steps.here):
+        if not self._has_headroom(steps.here) or steps.planner.one_step_passes_test():
             return False
         return self._may_predict(iteration) or self._old_matrix_pays()
 

@@ -35,6 +35,8 @@ class Facts(NamedTuple):
     #: Whether the Jacobian callback fills a matrix, and whether products are differenced.
     assembles: bool
     differenced: bool
+    #: Whether the operator has no entries, so that its products may follow x.
+    operator_is_matrix_free: bool
     #: Whether a product or the PC may run code of the application's.
     has_shells: bool
     #: Whether the PC is made from the operator itself, and whether that destroys it.
@@ -91,6 +93,7 @@ def read_facts(
         pc=kind_of(pc, matrix),
         assembles=has_callback and matrix.getType() not in MATRIX_FREE,
         differenced=operator_type == "mffd",
+        operator_is_matrix_free=operator_type in MATRIX_FREE,
         has_shells=operator_type in (*SHELLS, "composite") or pc.getType() in _MAY_HOLD_SHELLS,
         has_one_matrix=operator == matrix,
         factors_in_place=factors_in_place(pc),
