@@ -20,6 +20,7 @@ TIME_OUT = 150
 NESTED = ["GMRESR", "GCRO", "LGMRES"]
 METHODS = ["GCR", *NESTED]
 PAPER = "-snes_nlkrylov_preset paper"
+SHORTCUTS = "-snes_nlkrylov_level shortcuts"
 WORLD = PETSc.COMM_WORLD
 Reason = PETSc.SNES.ConvergedReason
 NOT_FINITE = getattr(Reason, "DIVERGED_FUNCTION_NANORINF", None) or Reason.DIVERGED_FNORM_NAN
@@ -85,7 +86,7 @@ def solve(problem, text="", method="GCRO", jacobian="differences", prepare=None,
     if not isinstance(method, str):
         snes.setType("python")
         snes.setPythonContext(method)
-    with options(f"{flags(method) if isinstance(method, str) else ''} {text}"):
+    with options(f"{flags(method) if isinstance(method, str) else SHORTCUTS} {text}"):
         snes.setFromOptions()
         if prepare:
             prepare(snes)

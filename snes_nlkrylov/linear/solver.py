@@ -259,7 +259,8 @@ class LinearSolver:
             return not is_old
         if self._client.needs_own_method or system.is_singular:
             return True
-        if self._kind is PcKind.DIRECT:
+        # Differenced products are too dear to spend on slow modes for a PC that may not last.
+        if self._kind is PcKind.DIRECT or system.matrix.getType() == "mffd" and not is_old:
             return not is_old
         if self._kind is PcKind.EXPENSIVE or (self._has_bounds and is_old):
             return False

@@ -226,11 +226,11 @@ def _what_is_meant(option: str) -> str:
     """Advice on an option that looks like one of ours but is none. Otherwise nothing."""
     for found in re.finditer(r"(snes_)?(nl_?k[a-z]+|n[a-z]?kr[a-z]+)(?:_|$)", option.lower()):
         has_stem, word, name = found[1], found[2], option[found.end() :].lower()
-        is_right = has_stem and word == "nlkrylov" and (not name or name in TABLE)
-        if is_right or difflib.SequenceMatcher(None, word, "nlkrylov").ratio() < 0.75:
+        is_known = (not name or name in TABLE) if has_stem else name.startswith("ksp_")
+        if (is_known and word == "nlkrylov") or difflib.SequenceMatcher(None, word, "nlkrylov").ratio() < 0.75:
             continue
         prefix = option[: found.start()]
-        if name.startswith("ksp_") and (has_stem or word != "nlkrylov"):
+        if name.startswith("ksp_"):
             return f"did you mean -{prefix}nlkrylov_{name}?"
         if near := difflib.get_close_matches(name, TABLE, 1):
             return f"did you mean -{prefix}{OPTION_PREFIX}{near[0]}?"
