@@ -10,7 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
-from support import WORLD, flags, keep, options
+from support import SHORTCUTS, WORLD, flags, keep, options
 
 LIBRARY = ctypes.PyDLL(PETSc.__file__)
 Int = np.ctypeslib.as_ctypes_type(PETSc.IntType)
@@ -129,7 +129,7 @@ class Program:
         else:
             self.snes.setType("python")
             self.snes.setPythonContext(method)
-            self.configure(text)
+            self.configure(f"{SHORTCUTS} {text}")
         if prepare:
             prepare(self)
 

@@ -12,9 +12,10 @@ from petsc4py import PETSc
 from .calls import Int
 from .traps import without_traps
 
-#: The C types of a solver's operation, of an update hook, and of a shell line search.
+#: The C types of a solver's operation, of an update hook, of a KSP's hook, and of a line search.
 Operation = ctypes.PYFUNCTYPE(c_int, c_void_p)
 Hook = ctypes.PYFUNCTYPE(c_int, c_void_p, Int)
+KspHook = ctypes.PYFUNCTYPE(c_int, *[c_void_p] * 4)
 Search = ctypes.PYFUNCTYPE(c_int, c_void_p, c_void_p)
 
 #: The code for a Python error would crash petsc4py's handler, as no exception is set meanwhile.

@@ -6,11 +6,13 @@ import ctypes
 import math
 from collections.abc import Callable
 from ctypes import byref, c_int, c_void_p
+from typing import Any
 
 from petsc4py import PETSc
 
-from .callbacks import Callback, Operation, run
+from .callbacks import Callback, KspHook, Operation, run
 from .calls import Int, address, call, getter, has, library, silent_errors, status
+from .fields import Field
 from .layout import layout
 
 #: These solve something other than Jx = b, or rely on a PC that is new.
@@ -93,35 +95,58 @@ def total_iterations(ksp: PETSc.KSP) -> int:
     return _total_iterations(ksp.handle)
 
 
-class Method:
-    """Puts a function in the place of a KSP's method, for one KSPSolve.
+class _Once:
+    """Puts a function into a field of a KSP, until PETSc calls it."""
 
-    KSPSolve still does all the rest: hooks, the set-up, null spaces, counts and views.
-    """
+    def __init__(self, ksp: PETSc.KSP, field: Field, prototype: Any, function: Callable) -> None:
+        def once(*arguments: int) -> None:
+            self._restore()
+            function(*arguments)
 
-    def __init__(self, ksp: PETSc.KSP, solve: Callable[[], None]) -> None:
-        def once(_: int) -> None:
-            self.restore()
-            solve()
+        self._ksp, self._field, self.theirs = ksp, field, field.read(ksp)
+        self._callback: Callback | None = Callback(prototype, once)
+        field.write(ksp, self._callback.address)
 
-        if ksp.getType() is None:
-            ksp.setType(PETSc.KSP.Type.GMRES)
-        self._ksp, self._field = ksp, layout().ksp_solve
-        self._theirs = self._field.read(ksp)
-        self._callback: Callback | None = Callback(Operation, once)
-        self._field.write(ksp, self._callback.address)
-
-    def restore(self) -> None:
+    def _restore(self) -> None:
         if self._callback and self._field.read(self._ksp) == self._callback.address:
-            self._field.write(self._ksp, self._theirs)
+            self._field.write(self._ksp, self.theirs)
 
     def close(self) -> None:
         """Call it once PETSc has returned from the function. It ends a reference cycle."""
-        self.restore()
+        self._restore()
         self._callback = None
 
+
+class Method:
+    """Puts a function in the place of a KSP's method, for one KSPSolve.
+
+    KSPSolve still does all the rest: hooks, the set-up, null spaces, counts and views. `first` runs
+    before any of that.
+    """
+
+    def __init__(
+        self, ksp: PETSc.KSP, solve: Callable[[], None], first: Callable[[], None] | None = None
+    ) -> None:
+        def before(*arguments: int) -> None:
+            assert first
+            first()
+            if applications_hook:
+                run(KspHook(applications_hook), *arguments)
+
+        if ksp.getType() is None:
+            ksp.setType(PETSc.KSP.Type.GMRES)
+        pre_solve = layout().ksp_hooks[0]
+        self._handle, applications_hook = ksp.handle, pre_solve.read(ksp)
+        self._solve = _Once(ksp, layout().ksp_solve, Operation, lambda _: solve())
+        self._hook = _Once(ksp, pre_solve, KspHook, before) if first else None
+
+    def close(self) -> None:
+        self._solve.close()
+        if self._hook:
+            self._hook.close()
+
     def run_applications(self) -> None:
-        run(Operation(self._theirs), self._ksp.handle)
+        run(Operation(self._solve.theirs), self._handle)
 
 
 def solve(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:

@@ -163,7 +163,7 @@ class LinearSolver:
         """Do the KSP's next solve, which is on the matrices last noted.
 
         `first_direction` gives M⁻¹b, if the caller may have that already. `first` runs inside
-        KSPSolve, before all else of ours.
+        KSPSolve, before the set-up.
         """
         ksp = self._ksp
         self._iterates = petsc_ksp.iterates(ksp)
@@ -177,13 +177,8 @@ class LinearSolver:
         if is_strict:
             ksp.setErrorIfNotConverged(False)
         self._is_strict = is_strict
-
-        def solve() -> None:
-            if first:
-                first()
-            self._solve_for_ksp(aim, first_direction, cause)
-
-        self._method = petsc_ksp.Method(ksp, self._client.timed.own(solve))
+        solve = partial(self._solve_for_ksp, aim, first_direction, cause)
+        self._method = petsc_ksp.Method(ksp, self._client.timed.own(solve), first)
 
     def close_method(self) -> None:
         """Call it once that KSPSolve is over, or will not come."""
@@ -260,7 +255,7 @@ class LinearSolver:
         if self._client.needs_own_method or system.is_singular:
             return True
         # Differenced products are too dear to spend on slow modes for a PC that may not last.
-        if self._kind is PcKind.DIRECT or system.matrix.getType() == "mffd" and not is_old:
+        if self._kind is PcKind.DIRECT or (system.matrix.getType() == "mffd" and not is_old):
             return not is_old
         if self._kind is PcKind.EXPENSIVE or (self._has_bounds and is_old):
             return False
@@ -346,9 +341,7 @@ class LinearSolver:
             partial(SlowModeSolver, system=self.system, steps=steps, k=k)
         )
 
-    def _replace_iteration(
-        self, create: Callable[..., Iteration]
-    ) -> Iteration:
+    def _replace_iteration(self, create: Callable[..., Iteration]) -> Iteration:
         if self._iteration:
             self._iteration.space.destroy()
         self._iteration = create(create_space(self.space.scratch, self._has_shells))

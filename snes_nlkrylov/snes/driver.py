@@ -12,14 +12,18 @@ from petsc4py import PETSc
 from .._petsc import process
 from .._petsc.bounds import has_bounds
 from .._petsc.linesearch import PetscLineSearch
+from .._petsc.matrices import application_sets_lag
 from .._petsc.newton import Loop
 from .._petsc.traps import without_traps
+from ..linear.solver import Client
 from ..linear.vectors.space import Space
+from ..nonlinear.newton.acceleration import Acceleration
+from ..nonlinear.newton.steps import Terms
 from ..nonlinear.nlkrylov.subroutine import Subroutine
 from ..nonlinear.problem.facts import Facts
 from ..nonlinear.problem.scale import sizes_are_far_apart
 from ..records import Counts, Ending, Method, PcKind, WindowUse
-from ..stopwatch import untimed
+from ..stopwatch import Timed, untimed
 from .choices import Choices, use_newtons_limits
 from .endings import ending_of_newton, explain
 from .kept import Kept
@@ -33,10 +37,11 @@ from .level import (
     why_papers_loop,
 )
 from .monitor import Monitor
-from .newton_solve import Departures, NewtonSolve
+from .newton_solve import Departures, NewtonSolve, get_over_failed_pc
 from .python_solve import PythonSolve
 from .resources import Resources
 from .settings import Settings, report_unused
+from .small import SmallSeries
 from .summary import Ledger, ledger_of
 from .totals import Meter
 
@@ -76,12 +81,15 @@ class Driver:
         self.resources = Resources(method, self.choices)
         self.ledger: Ledger | None = None
         self._kept: Kept | None = None
+        self._series = SmallSeries()
         self._departures: Departures | None = None
         #: The last solve's work, level and set-up.
         self._counts, self.choice = Counts(), Choice(None, "no solve has begun")
         self.facts: Facts | None = None
         #: Its reason, ending and advice; or a sentence where there are none.
         self._outcome: tuple[int, Ending | None, str] | str = "no solve has finished"
+        self._meter: Meter | None = None
+        self._timed: Timed = untimed
         self.choose(chosen)
 
     def choose(self, chosen: dict[str, Any]) -> None:
@@ -90,6 +98,7 @@ class Driver:
         if self.method.minimises and settings.update != "nonlinear":
             raise ValueError("-snes_nlkrylov_update takes only nonlinear with Orthomin")
         self._chosen, self.settings, self._is_small = self._chosen | chosen, settings, False
+        self._series.end()
 
     def read_options(self, snes: PETSc.SNES, chosen: dict[str, Any]) -> None:
         """Read every option now: DOLFINx deletes its options after this call."""
@@ -142,10 +151,10 @@ class Driver:
         self._counts, self._outcome = Counts(), "an exception ended the solve"
         self._meter, self._timed = meter, meter.stopwatch if meter else untimed
         try:
-            # A small solve has no time for all the questions. Only bounds would change its loop.
-            if self._is_small and not has_bounds(snes):
-                ending = self._by_petsc(snes, loop, None)
+            if self._series.goes_on(snes):
+                ending = self._go_on(snes, loop)
             else:
+                self._series.end()
                 ending = self._choose_and_solve(snes, loop, subroutine)
         except BaseException as error:
             # MatMFFD's own work vector may have stayed locked.
@@ -155,9 +164,18 @@ class Driver:
             raise cause from cause.__cause__
         self._conclude(snes, ending)
 
+    def _go_on(self, snes: PETSc.SNES, loop: Loop) -> Ending | None:
+        self._timed(self._series.solve)(snes, loop)
+        self._counts.jacobians = self._counts.set_ups = snes.getIterationNumber()
+        self._note_level(snes)
+        return ending_of_newton(snes.getConvergedReason(), get_over_failed_pc(snes))
+
     def _choose_and_solve(
         self, snes: PETSc.SNES, loop: Loop, subroutine: Subroutine | None
     ) -> Ending | None:
+        # A small solve has no time for all the questions. Only bounds would change its loop.
+        if self._is_small and not has_bounds(snes):
+            return self._by_petsc(snes, loop, None)
         process.cite(_CITATION)
         settings, inner, self._is_small = self.settings, self.resources.inner, False
         self.facts = facts = self._read_facts(snes)
@@ -195,41 +213,47 @@ class Driver:
 
     def _by_petsc(self, snes: PETSc.SNES, loop: Loop, monitor: Monitor | None) -> Ending | None:
         kept, counts, search = self._kept, self._counts, PetscLineSearch(snes)
-        watch = (
-            partial(monitor.emit_newtons, kept.steps if kept else None, counts) if monitor else None
-        )
+        steps = kept.steps if kept else None
+        watch = partial(monitor.emit_newtons, steps, counts) if monitor else None
         accelerate = partial(self._acceleration, kept, snes, monitor) if kept else None
         solve = NewtonSolve(snes, loop, counts, self._timed, accelerate, watch)
-        read_facts = partial(self._read_facts, snes)
-        is_free = not (self._is_guest or self.settings.level == "plain")
+        read_facts, may_depart = partial(self._read_facts, snes), self._may_depart()
+        departures = self._departures_from(snes)
         if search.is_natural():
-            solve.run_damped(self._departures_from(snes), read_facts)
-        elif is_free and not search.is_chosen():
-            rescue, steps = partial(self._rescue, snes), self.choices.steps_for_resorts(snes)
-            departures = self._departures_from(snes)
+            solve.run_damped(departures, read_facts)
+        elif may_depart and not search.is_chosen():
             departures.bt_creeps &= self.settings.recycle is not False
-            solve.run_freely(departures, read_facts, rescue, steps)
+            rescue, limit = partial(self._rescue, snes), self.choices.steps_for_resorts
+            solve.run_freely(departures, read_facts, rescue, limit)
         else:
-            if is_free and self.settings.scale is not None:
-                self._departures_from(snes)
             solve.run()
-        if is_free and self.settings.scale is not None and snes.getConvergedReason() > 0:
-            assert self._departures
-            solve_again = self._in_python(snes, read_facts(), monitor, None, has_window=True)
-            solve_again.balance(self._departures.start)
+        if self.settings.scale is not None and not self._is_guest and snes.getConvergedReason() > 0:
+            balancing = self._in_python(snes, read_facts(), monitor, None, has_window=True)
+            balancing.balance(departures.start)
+        needs_hook = departures.bt_creeps or search.is_natural() or application_sets_lag(snes)
+        if self._is_small and snes.getConvergedReason() > 0 and not needs_hook:
+            self._series.begin(snes.getSolution())
         self._note_level(snes)
         return ending_of_newton(snes.getConvergedReason(), solve.pc_has_failed)
 
-    def _acceleration(self, kept: Kept, snes: PETSc.SNES, monitor: Monitor | None) -> Any:
-        client, read_terms = self._linear_level(kept, snes, monitor)
+    def _may_depart(self) -> bool:
+        """Whether natural damping and the last resorts are allowed to change Newton's outcome."""
+        wants_newton = self.settings.level in ("plain", "linear") or "lag" in self.choices
+        return not (self._is_guest or wants_newton)
+
+    def _acceleration(self, kept: Kept, snes: PETSc.SNES, monitor: Monitor | None) -> Acceleration:
         takes_shortcuts = self.choice.level is Level.SHORTCUTS
+        client, read_terms = self._client(kept, monitor), partial(self._terms, kept, snes)
         return kept.acceleration(snes, client, read_terms, takes_shortcuts, monitor)
 
-    def _linear_level(self, kept: Kept, snes: PETSc.SNES, monitor: Monitor | None) -> Any:
-        facts, inner = self.facts, self.resources.inner
-        assert facts
-        client = kept.client(facts, self._counts, self._timed, self._meter, monitor, inner)
-        return client, partial(kept.terms, snes, facts, self.choices)
+    def _client(self, kept: Kept, monitor: Monitor | None) -> Client:
+        assert self.facts
+        inner = self.resources.inner
+        return kept.client(self.facts, self._counts, self._timed, self._meter, monitor, inner)
+
+    def _terms(self, kept: Kept, snes: PETSc.SNES, first_norm: float) -> Terms:
+        assert self.facts
+        return kept.terms(snes, self.facts, self.choices, first_norm)
 
     def _departures_from(self, snes: PETSc.SNES) -> Departures:
         x = snes.getSolution()
@@ -247,12 +271,14 @@ class Driver:
         self, snes: PETSc.SNES, facts: Facts, monitor: Monitor | None
     ) -> Ending | None:
         kept = None if self.resources.differences else self._kept
-        has_resorts = not (self._is_guest or self.settings.level == "plain")
-        has_resorts &= not (facts.has_objective or facts.ksp_changes_the_system)
+        has_resorts = self._may_depart() and not (
+            facts.has_objective or facts.ksp_changes_the_system
+        )
         solve = self._in_python(snes, facts, monitor, None, has_window=has_resorts)
         if not kept:
             return solve.run(tries_papers_loop=False, has_resorts=has_resorts)
-        level = partial(kept.bounded_steps, *self._linear_level(kept, snes, monitor))
+        client, read_terms = self._client(kept, monitor), partial(self._terms, kept, snes)
+        level = partial(kept.bounded_steps, client, read_terms)
         try:
             return solve.run(tries_papers_loop=False, has_resorts=has_resorts, linear_level=level)
         finally:
@@ -293,7 +319,7 @@ class Driver:
     def _conclude(self, snes: PETSc.SNES, ending: Ending | None) -> None:
         reason, (level, cause) = snes.getConvergedReason(), self.choice
         if level:
-            self._counts.used_newton = level is not Level.SHORTCUTS
+            self._counts.used_newton = level is Level.PLAIN
         remark = f"; the level was {level.value}, as {cause}" if level and cause else ""
         if reason < 0 and self.settings.scale is None and _has_mixed_units(snes):
             remark += "; the unknowns' sizes are far apart, so try -snes_nlkrylov_scale auto"
@@ -308,6 +334,7 @@ class Driver:
     def reset(self) -> None:
         """Let go of vectors and matrices."""
         self.resources.reset()
+        self._series.destroy()
         self._destroy_kept()
         if self._departures:
             self._departures.destroy()

@@ -11,8 +11,7 @@ from petsc4py import PETSc
 from .._petsc.linesearch import PetscLineSearch
 from .._petsc.newton import Loop
 from .._petsc.snes import Reason, set_reason, time_step
-from .._petsc.solvers import get_over_failure
-from ..linear.system import Apply
+from .._petsc.solvers import get_over_failure, reuses
 from ..nonlinear.newton.acceleration import Acceleration
 from ..nonlinear.newton.damping import NaturalDamping
 from ..nonlinear.newton.loop import NewtonRun, Search, TakeOver
@@ -76,16 +75,12 @@ class NewtonSolve:
         #: Whether the PC's set-up has failed in the last run of the loop.
         self.pc_has_failed = False
 
-    def run(
-        self, take_over: TakeOver | None = None, at_once: bool = False
-    ) -> NewtonRun:
+    def run(self, take_over: TakeOver | None = None, at_once: bool = False) -> NewtonRun:
         snes = self._snes
         self._acceleration = self._accelerate() if self._accelerate else None
         run = NewtonRun(snes, self._counts, self._timed, self._acceleration, take_over, self._watch)
         run(self._loop, at_once)
-        if snes.getConvergedReason() == Reason.DIVERGED_LINEAR_SOLVE:
-            has_failed = get_over_failure(snes.getKSP().getPC())
-            self.pc_has_failed = any(snes.comm.tompi4py().allgather(has_failed))
+        self.pc_has_failed = get_over_failed_pc(snes)
         return run
 
     def run_damped(self, departures: Departures, read_facts: Callable[[], Facts]) -> None:
@@ -103,7 +98,7 @@ class NewtonSolve:
         departures: Departures,
         read_facts: Callable[[], Facts],
         rescue: Rescue,
-        steps_for_resorts: int,
+        steps_for_resorts: Callable[[PETSc.SNES], int],
     ) -> None:
         """For an application that has chosen no line search."""
         snes, x = self._snes, self._snes.getSolution()
@@ -121,7 +116,9 @@ class NewtonSolve:
             if snes.getConvergedReason() in _AVOIDABLE and self._is_cold(
                 departures, read_facts, first
             ):
-                self._try_last_resorts(departures, read_facts(), rescue, steps_for_resorts, first.first_norm)
+                self._try_last_resorts(
+                    departures, read_facts(), rescue, steps_for_resorts(snes), first.first_norm
+                )
         finally:
             if is_strict:
                 snes.setErrorIfNotConverged(True)
@@ -129,7 +126,11 @@ class NewtonSolve:
             remember_root(x)
 
     def _take_over(
-        self, departures: Departures, read_facts: Callable[[], Facts], iteration: int, has_strayed: bool
+        self,
+        departures: Departures,
+        read_facts: Callable[[], Facts],
+        iteration: int,
+        has_strayed: bool,
     ) -> Search | None:
         snes, facts = self._snes, read_facts()
         if not (self._leaves_path_to_us(facts) and _allows_natural_damping(facts)):
@@ -150,19 +151,20 @@ class NewtonSolve:
             self._acceleration.start_over()
 
     def _leaves_path_to_us(self, facts: Facts) -> bool:
-        """A TS wants a failure, so that it can cut its step."""
+        """A TS wants a failure, so that it can cut its step. A test's verdict is final."""
         has_own_search = facts.search_is_chosen or facts.edits_steps or facts.has_objective
         has_own_solver = facts.ksp_changes_the_system or facts.has_right_npc or facts.lags
-        if has_own_search or has_own_solver or not facts.tests or time_step(self._snes):
+        has_own_test = facts.has_own_test or not facts.tests
+        if has_own_search or has_own_solver or has_own_test or time_step(self._snes):
             return False
         return not PetscLineSearch(self._snes).is_tuned()
 
     def _natural_search(self, departures: Departures) -> Search:
         snes, acceleration = self._snes, self._acceleration
-        precondition: Apply = (
-            acceleration.precondition if acceleration else self._timed(_precondition(snes))
-        )
+        plainly = self._timed(partial(_apply_as_it_is, snes.getKSP().getPC()))
+        precondition = acceleration.precondition if acceleration else plainly
         compute = self._timed(snes.computeFunction)
+        departures.damping.took_whole_step = False
         return partial(departures.damping.search, compute=compute, precondition=precondition)
 
     def _is_cold(
@@ -228,6 +230,13 @@ class NewtonSolve:
         snes.setIterationNumber(iteration + snes.getIterationNumber())
 
 
+def get_over_failed_pc(snes: PETSc.SNES) -> bool:
+    """After a run of the loop, make a failed PC fit for use. True if it had failed on any rank."""
+    if snes.getConvergedReason() != Reason.DIVERGED_LINEAR_SOLVE:
+        return False
+    return any(snes.comm.tompi4py().allgather(get_over_failure(snes.getKSP().getPC())))
+
+
 def _can_damp_naturally(facts: Facts) -> bool:
     """That search passes over checks and objectives, and needs an M⁻¹ that stays as x moves."""
     has_own_search = facts.edits_steps or facts.has_objective or facts.has_left_npc
@@ -235,10 +244,16 @@ def _can_damp_naturally(facts: Facts) -> bool:
 
 
 def _allows_natural_damping(facts: Facts) -> bool:
-    """A test or a hook may count on `bt` to lower ‖f‖. A KSP's own test gives no Newton step."""
-    has_own_rules = facts.has_own_test or facts.has_update_hook or facts.ksp_has_own_test
+    """A hook may count on `bt` to lower ‖f‖. A KSP's own test gives no Newton step."""
+    has_own_rules = facts.has_update_hook or facts.ksp_has_own_test
     return _can_damp_naturally(facts) and not has_own_rules
 
 
-def _precondition(snes: PETSc.SNES) -> Apply:
-    return lambda f, z: snes.getKSP().getPC().apply(f, z)
+def _apply_as_it_is(pc: PETSc.PC, f: PETSc.Vec, z: PETSc.Vec) -> None:
+    """The residual may have refilled the matrix, which must not set the PC up again."""
+    was_reused = reuses(pc)
+    pc.setReusePreconditioner(True)
+    try:
+        pc.apply(f, z)
+    finally:
+        pc.setReusePreconditioner(was_reused)

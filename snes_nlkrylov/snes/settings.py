@@ -227,7 +227,9 @@ def _what_is_meant(option: str) -> str:
     for found in re.finditer(r"(snes_)?(nl_?k[a-z]+|n[a-z]?kr[a-z]+)(?:_|$)", option.lower()):
         has_stem, word, name = found[1], found[2], option[found.end() :].lower()
         is_known = (not name or name in TABLE) if has_stem else name.startswith("ksp_")
-        if (is_known and word == "nlkrylov") or difflib.SequenceMatcher(None, word, "nlkrylov").ratio() < 0.75:
+        if (is_known and word == "nlkrylov") or difflib.SequenceMatcher(
+            None, word, "nlkrylov"
+        ).ratio() < 0.75:
             continue
         prefix = option[: found.start()]
         if name.startswith("ksp_"):

@@ -173,10 +173,11 @@ def test_stop_on_increment_repeats_no_residual(search, text):
         model, repeats = Reaction(10), 0
         stop = f"-snes_rtol 0 -snes_stol 1e-6 -snes_linesearch_type {search}"
         program = Program(model, f"{text} {stop}", method)
-        for _ in range(4):
+        for solve in range(6):
             program.residuals.clear()
             program.solve().assert_solved(1e-5)
-            repeats += sum(map(np.array_equal, program.residuals, program.residuals[1:]))
+            if solve > 1:  # Before that, f is called again to see that it depends on x alone.
+                repeats += sum(map(np.array_equal, program.residuals, program.residuals[1:]))
             model.root = 1.1 * model.root
         return repeats
 

@@ -11,7 +11,7 @@ from ..._petsc.newton import assemble, set_jacobian_lag
 from ..._petsc.snes import checks_jacobian_domain, set_norms, take_jacobian_domain_error
 from ...linear.solver import Client
 from .shortcuts import Shortcuts
-from .steps import Iterate, NewtonSteps, Terms
+from .steps import LAST_CHANCES, Iterate, NewtonSteps, Terms
 
 
 class Purity:
@@ -69,6 +69,8 @@ class Acceleration:
         #: The iterate before the last step, if shortcuts have led away from it.
         self._bypassed: Iterate | None = None
         self._has_begun = self._has_stepped = self._holds_lag = False
+        #: The limit on iterations; the planner's error and matrix age at the last shortcuts.
+        self._max_it, self._error, self._age = 0, 0.0, 0.0
         steps.linear.begin(self._ksp, client)
 
     def arrive(self, iteration: int) -> None:
@@ -120,7 +122,8 @@ class Acceleration:
         if not self._may_go_on():
             return False
         steps.take_next_solve(self._f, iteration, is_fresh, first=self.restore_lag)
-        # The loop now finds its Jacobian made. The linear solve gives the lag back.
+        # The loop now finds its Jacobian made. The lag is given back before the PC's set-up, in
+        # which geometric multigrid assembles its coarse levels through the SNES.
         set_jacobian_lag(snes, -1)
         self._holds_lag = self._has_stepped = True
         return True
@@ -137,7 +140,9 @@ class Acceleration:
         shortcuts, purity, start = self._shortcuts, self._purity, self._steps.here
         if not (shortcuts and purity.is_probed) or purity.is_refuted:
             return start
-        if not shortcuts.are_worth_trying(iteration):
+        # A program may count on its limit to end a solve that has wandered.
+        is_late = iteration > 0 and iteration + LAST_CHANCES >= self._max_it
+        if is_late or not shortcuts.are_worth_trying(iteration):
             return start
         if purity.is_on_trial and not self._probe():
             return start
@@ -148,9 +153,11 @@ class Acceleration:
 
     def _keeps_matrix(self, here: Iterate, iteration: int) -> bool:
         steps, purity = self._steps, self._purity
-        is_safe = steps.has_matrix and purity.is_probed and not purity.is_refuted
-        is_safe &= steps.linear.system.has_entries and not steps.linear.account.lack_of_pc
-        return is_safe and steps.planner.old_matrix_ends_sooner(here.norm, self._max_it - iteration)
+        if not (steps.has_matrix and purity.is_probed) or purity.is_refuted:
+            return False
+        if not steps.linear.system.has_entries or steps.linear.account.lack_of_pc:
+            return False
+        return steps.planner.old_matrix_ends_sooner(here.norm, self._max_it - iteration)
 
     def _accepts(self, start: Iterate, here: Iterate) -> bool:
         snes, space = self._snes, self._steps.space
@@ -212,7 +219,8 @@ class Acceleration:
         self._steps.note_matrix(*self._snes.getJacobian()[:2])
 
     def precondition(self, f: PETSc.Vec, z: PETSc.Vec) -> None:
-        """Apply the PC of the last step, for a line search."""
+        """Apply the PC of the last step, for a line search. The residual may refill the matrix."""
+        self._steps.linear.pc.hold()
         self._steps.linear.system.precondition_plainly(f, z)
         self._steps.linear.pc.release()
 

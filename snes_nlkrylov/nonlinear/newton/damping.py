@@ -15,6 +15,7 @@ from petsc4py import PETSc
 
 from ..._petsc.calls import TINY
 from ..._petsc.linesearch import PetscLineSearch
+from ...constants import CONTRACTS_WELL
 from ...linear.system import Apply
 from ...linear.vectors.space import Space
 
@@ -40,41 +41,54 @@ class NaturalDamping:
     def __init__(self, like: PETSc.Vec) -> None:
         self.space = Space(like)
         self._x, self._f, self._z, self._trial_z, self.fork = self.space.block(5).vecs
+        self.took_whole_step = False
 
     def search(self, snes: PETSc.SNES, compute: Apply, precondition: Apply) -> None:
         x, f, step = snes.getSolution(), snes.getFunction()[0], snes.getSolutionUpdate()
         space, gap = self.space, self.space.scratch
         x.copy(self._x)
         f.copy(self._f)
-        precondition(f, self._z)
-        norm, z_norm, x_norm, step_norm = space.norms(f, self._z, x, step)
+        norm, x_norm, step_norm = space.norms(f, x, step)
 
-        def attempt(length: float) -> Trial:
+        def evaluate(length: float) -> float:
             x.waxpy(-length, step, self._x)
             compute(x, f)
             f.stateIncrease()
-            if not (new_norm := space.norms(f)[0]) < math.inf:
+            return space.norms(f)[0]
+
+        def measure(length: float, new_norm: float) -> Trial:
+            if not new_norm < math.inf:
                 return Trial(length, math.inf, math.inf, math.nan)
             precondition(f, self._trial_z)
             gap.waxpy(length - 1, self._z, self._trial_z)
-            left, deviation = (size / (z_norm or TINY) for size in space.norms(self._trial_z, gap))
-            return Trial(length, new_norm, left, deviation)
+            size, left, deviation = space.norms(self._z, self._trial_z, gap)
+            return Trial(length, new_norm, left / (size or TINY), deviation / (size or TINY))
 
-        found = None
+        found: Trial | None = None
         try:
-            whole = attempt(1.0)
-            is_small = step_norm < snes.getTolerances()[2] * x_norm and whole.norm < math.inf
-            found = whole if whole.ratio < 1 or is_small else _damp(attempt, whole)
+            new_norm = evaluate(1.0)
+            # Once whole steps converge fast, the test is not worth its applications of the PC.
+            is_fast = self.took_whole_step and new_norm < CONTRACTS_WELL * norm
+            is_small = step_norm < snes.getTolerances()[2] * x_norm and new_norm < math.inf
+            if is_fast or is_small:
+                found = Trial(1.0, new_norm, 0.0, 0.0)
+            else:
+                precondition(self._f, self._z)
+                whole = measure(1.0, new_norm)
+                found = _damp(lambda length: measure(length, evaluate(length)), whole)
         finally:
             if not found:
                 self._x.copy(x)
                 self._f.copy(f)
         length, norm = (found.length, found.norm) if found else (0.0, norm)
+        self.took_whole_step = length == 1
         PetscLineSearch(snes).conclude(length, space.norms(x)[0], norm, step_norm)
 
 
 def _damp(attempt: Callable[[float], Trial], whole: Trial) -> Trial | None:
     """Shorten a step until it passes the natural monotonicity test. The last trial is returned."""
+    if whole.ratio < 1:
+        return whole
     trial, too_long, found, bar = whole, 1.0, None, 1.0
     for _ in range(MOST_TRIALS):
         length = trial.length

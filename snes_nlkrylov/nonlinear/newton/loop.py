@@ -59,7 +59,7 @@ class NewtonRun:
             if self._watch:
                 self._watch(snes.getIterationNumber())
         except BaseException:
-            self._unlock()
+            unlock_after_exception(snes)
             if acceleration:
                 acceleration.go_back()
             raise
@@ -114,9 +114,9 @@ class NewtonRun:
             self._counts.jacobians += 1
             self._counts.set_ups += not reuses(self._snes.getKSP().getPC())
 
-    def _unlock(self) -> None:
-        """An exception in a callback leaves its vectors locked, and the SNES unfit for use."""
-        snes = self._snes
-        for vec in snes.getSolution(), snes.getFunction()[0], snes.getSolutionUpdate():
-            unlock(vec)
-        self._search.drop_work_vectors()
+
+def unlock_after_exception(snes: PETSc.SNES) -> None:
+    """An exception in a callback leaves its vectors locked, and the SNES unfit for use."""
+    for vec in snes.getSolution(), snes.getFunction()[0], snes.getSolutionUpdate():
+        unlock(vec)
+    PetscLineSearch(snes).drop_work_vectors()

@@ -19,7 +19,7 @@ from .planner import Planner
 
 #: A line search that minimises never takes exactly the whole step.
 NEARLY_WHOLE = 0.75
-#: So many steps before the limit on iterations are as accurate as the application's KSP.
+#: So many steps before the limit on iterations are Newton's own, at the KSP's accuracy.
 LAST_CHANCES = 3
 
 

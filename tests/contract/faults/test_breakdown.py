@@ -82,7 +82,7 @@ def test_breakdown_where_none_exists(A, method, preset):
 
 @every_method
 @pytest.mark.parametrize("kept", [0, 0.5], ids=["zero", "half"])
-def test_useless_preconditioner_ends_early(method, kept):
+def test_useless_preconditioner_ends_as_under_newton(method, kept):
     class Blind:
         def apply(self, pc, r, z):
             z.array[:] = r.array_r * (np.arange(*r.getOwnershipRange()) < kept * r.getSize())
@@ -91,9 +91,9 @@ def test_useless_preconditioner_ends_early(method, kept):
         snes.getKSP().getPC().setType("python")
         snes.getKSP().getPC().setPythonContext(Blind())
 
-    result = solve(Bratu(12), "", method, "exact", prepare)
-    assert result.reason < 0
-    assert result.iterations < 300
+    ours, newton = (solve(Bratu(12), "", each, "exact", prepare) for each in (method, "newtonls"))
+    assert ours.reason == newton.reason
+    assert ours.iterations <= newton.iterations + 1
 
 
 def test_nonlinear_preconditioner_that_undoes_each_step_ends_early():

@@ -40,8 +40,12 @@ def test_update_hook(changes, jacobian):
             snes.getSolution().set(9)
         if iteration == 2 and changes == "problem":
             target[:] = 10
+        # PETSc's loop leaves it to the hook to bring f up to date.
+        if jacobian == "assembled":
+            snes.computeFunction(snes.getSolution(), snes.getFunction()[0])
 
-    result = solve(problem, "", "GCRO", jacobian, lambda snes: snes.setUpdate(update))
+    text = "-snes_linesearch_type basic -snes_divergence_tolerance 1e9" * (jacobian == "assembled")
+    result = solve(problem, text, "GCRO", jacobian, lambda snes: snes.setUpdate(update))
     assert_root(result, target)
     assert calls == list(range(result.iterations))
     assert (result.norms[3] > result.norms[2]) == (changes != "nothing")
@@ -105,7 +109,8 @@ def test_application_with_live_state(method, jacobian, root):
 
     problem = Stateful(17, 5.0, 0.0)
     state = problem.start()
-    text = "-snes_linesearch_type basic -ksp_type preonly -pc_type redundant -snes_rtol 1e-11"
+    text = "-snes_linesearch_type basic -pc_type redundant -snes_rtol 1e-11"
+    text += " -ksp_type preonly" * (jacobian != "exact")
     result = solve(problem, text, method, jacobian, prepare)
     assert_root(result, root)
     assert state.equal(result.vec)
