@@ -196,10 +196,10 @@ class LinearSolver:
     ) -> None:
         """This runs inside KSPSolve, in the place of the KSP's method."""
         ksp, b, x = self._ksp, self._ksp.getRhs(), self._ksp.getSolution()
-        # A forcing term has set the KSP's tolerance only now.
-        aim, steps = self._resolved(aim), 0
         if cause:
             self._count_set_up(cause)
+        # A forcing term has set the KSP's tolerance only now.
+        aim, steps = self._resolved(aim), 0
         outcome = self._attempt(b, x, aim, first_direction)
         if not outcome.has_arrived and self.pc.is_old:
             steps += outcome.steps
@@ -220,8 +220,8 @@ class LinearSolver:
         self._restore_strictness()
 
     def _resolved(self, aim: Aim) -> Aim:
-        """The aim with the KSP's own accuracy filled in."""
-        is_exact = self.account.pc_is_exact or not self._iterates
+        """The aim with the KSP's own accuracy filled in. On new factors it would be exact."""
+        is_exact = (self.account.pc_is_exact and self.pc.is_old) or not self._iterates
         return aim.resolved(0.0 if is_exact else self._ksp.getTolerances()[0])
 
     def _attempt(
