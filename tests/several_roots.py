@@ -1,0 +1,188 @@
+"""Seeded runs of solves on equations that have several roots, each beside newtonls.
+
+`python tests/several_roots.py FIRST LAST` runs those seeds, on any number of ranks.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+
+if __name__ == "__main__":
+    import petsc4py
+    from mpi4py import MPI  # noqa: F401
+
+    petsc4py.init([])
+    sys.path.append(str(Path(__file__).parents[1] / "examples"))
+
+from models import FULL_STEPS, ILU, LU, Program, fill
+from petsc4py import PETSc
+from scipy import sparse
+from support import destroy_solvers
+
+#: States that differ by more are on different roots.
+SAME = 1e-4
+ATOL = 1e-12
+
+
+def laplacian(n):
+    return sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (n, n), "csr")
+
+
+class Family:
+    """A model whose equations change with `time`, from 0 to 1, and with the `last` root."""
+
+    time = 0.0
+    #: Whether the residual is undefined where an unknown is negative.
+    needs_positive = False
+
+    def kick(self, x):
+        return x
+
+
+class Titration(Family):
+    """h² - c·h = w in each cell, as c falls through 0 in some. The other root is negative."""
+
+    def __init__(self, random):
+        n = random.integers(10, 40)
+        self.w, self.first = 10 ** random.uniform(-7, -3), random.uniform(0.5, 4, n)
+        self.first[random.integers(n)] = random.uniform(0.2, 0.45)
+        # The shift gives the unknowns both signs, so that no rule on signs helps.
+        self.shift = random.uniform(0.1, 0.4)
+        self.start = self.first - self.shift
+
+    def f(self, x):
+        h = x + self.shift
+        return h * h - (self.first - 0.5 * self.time) * h - self.w
+
+    def jacobian(self, x):
+        return sparse.diags(2 * (x + self.shift) - self.first + 0.5 * self.time)
+
+
+class Strut(Family):
+    """Its straight state stays a root as the load passes the critical one. The user kicks it."""
+
+    def __init__(self, random):
+        n = random.integers(10, 30)
+        self.mode = np.sin(np.pi * np.arange(1, n + 1) / (n + 1))
+        self.A = laplacian(n) * ((n + 1) / np.pi) ** 2
+        self.flaw, self.size = 10 ** random.uniform(-3, -1), random.uniform(0.2, 1.5)
+        self.late, self.start = random.uniform(0.3, 0.8), np.zeros(n)
+
+    def f(self, x):
+        return self.A @ x - 2 * self.time * x + x**3 - self.flaw * self.time * self.mode
+
+    def jacobian(self, x):
+        return self.A + sparse.diags(3 * x * x - 2 * self.time)
+
+    def kick(self, x):
+        return x - self.size * self.mode * (self.time > self.late)
+
+
+class Washboard(Family):
+    """A chain is dragged over a periodic ground, which has a root in each trough."""
+
+    def __init__(self, random):
+        n = random.integers(6, 20)
+        self.A = random.uniform(0.5, 3) * laplacian(n) + random.uniform(0.1, 1) * sparse.identity(n)
+        self.pull, self.start = random.uniform(2, 12) * random.uniform(0.5, 1, n), np.zeros(n)
+
+    def f(self, x):
+        return self.A @ x + np.sin(x) - self.pull * np.sin(4 * self.time)
+
+    def jacobian(self, x):
+        return self.A + sparse.diags(np.cos(x))
+
+
+class Decay(Family):
+    """Backward Euler for a nutrient that is used up. Newton's iterates stay positive."""
+
+    needs_positive = True
+
+    def __init__(self, random):
+        n = random.integers(10, 30)
+        self.A = 10 ** random.uniform(-3, -1) * laplacian(n)
+        self.rate, self.start = 10 ** random.uniform(-0.5, 1.5), random.uniform(0.5, 2, n)
+
+    def f(self, x):
+        return x - self.last + self.A @ x + self.rate * self.time**2 * x * (1 + x)
+
+    def jacobian(self, x):
+        return self.A + sparse.diags(1 + self.rate * self.time**2 * (1 + 2 * x))
+
+
+class MildFirst(Family):
+    """The law is milder in the first iteration, as plasticity codes have it to start safely."""
+
+    def __init__(self, random):
+        n = random.integers(8, 24)
+        self.A, self.start = laplacian(n) + sparse.identity(n), np.zeros(n)
+        self.hardening, self.load = random.uniform(0.02, 0.3), random.uniform(0.5, 1, n)
+
+    def f(self, x):
+        hardening = self.hardening if self.program.snes.its else self.hardening / 2
+        return self.A @ x + hardening * x**3 - self.load * self.time
+
+    def jacobian(self, x):
+        return self.A + sparse.diags(3 * self.hardening * x * x)
+
+
+FAMILIES = Titration, Strut, Washboard, Decay, MildFirst
+
+
+def run(seed, method, jitter=0.0):
+    """The roots up to the first failure, and what the callbacks have had to put up with."""
+    random = np.random.default_rng(seed)
+    model, solves = FAMILIES[seed % len(FAMILIES)](random), random.integers(8, 20)
+    text = f"{random.choice([LU, ILU])} {random.choice([FULL_STEPS, '-snes_linesearch_type bt'])}"
+    # Dear assemblies make the shortcuts bold.
+    text += " -snes_nlkrylov_costs 1,50,50,1" * (method != "newtonls")
+    program = model.program = Program(model, f"{text} -snes_atol {ATOL}", method)
+    states, model.last, complaints = [], model.start, set()
+
+    def check_assembly():
+        reported = program.snes.getConvergenceHistory()[0][-1]
+        if np.linalg.norm(model.f(program.assemblies[-1])) > 2 * reported + ATOL:
+            complaints.add("an assembly at a worse point than the last iterate")
+
+    program.after_assembly = check_assembly
+    for model.time in np.arange(1, solves + 1) / solves:
+        fill(program.vec, model.kick(model.last) * (1 + jitter))
+        if program.solve().reason <= 0:
+            break
+        model.last = program.x
+        states.append(model.last)
+    if model.needs_positive and min(map(min, program.residuals)) < 0:
+        complaints.add("a negative value")
+    return states, complaints
+
+
+def same_states(some, others):
+    gaps = (abs(x - y).max() - SAME * abs(y).max() for x, y in zip(some, others))
+    return len(some) >= len(others) and all(gap < 1e3 * ATOL for gap in gaps)
+
+
+def fault(seed):
+    """How our run departs from Newton's. Nothing if it does not, or if Newton's is chaotic."""
+    (ours, complaints), (newtons, usual) = run(seed, "GCRO"), run(seed, "newtonls")
+    if complaints - usual:
+        return min(complaints - usual)
+    if same_states(ours, newtons):
+        return ""
+    is_firm = all(same_states(run(seed, "newtonls", e)[0], newtons) for e in (1e-6, -1e-6))
+    return "another state" if is_firm else ""
+
+
+def faults(seeds):
+    for seed in seeds:
+        with np.errstate(all="ignore"):
+            found = fault(seed)
+        destroy_solvers()
+        if found:
+            yield f"seed {seed}, {FAMILIES[seed % len(FAMILIES)].__name__}: {found}"
+
+
+if __name__ == "__main__":
+    lines = list(faults(range(int(sys.argv[1]), int(sys.argv[2]) + 1)))
+    PETSc.Sys.Print("\n".join([*lines, f"{len(lines)} faults"]))
+    sys.exit(bool(lines))
