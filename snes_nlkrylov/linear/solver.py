@@ -10,6 +10,7 @@ from functools import partial
 from petsc4py import PETSc
 
 from .._petsc import ksp as petsc_ksp
+from .._petsc.calls import EPSILON
 from .._petsc.matrices import can_multiply
 from .._petsc.solvers import get_over_failure, has_failed_here
 from ..constants import LONG_SOLVE, PETSC_RESTART, SPARE_MEMORY, TIGHTEST
@@ -26,6 +27,8 @@ from .vectors.contiguous import create_space
 from .weighted import WeightedSystem
 
 Iteration = Cycles | SlowModeSolver
+#: No true residual gets below this, as a differenced product has only half the digits.
+DIFFERENCING_ERROR = 30 * EPSILON**0.5
 _Reason = PETSc.KSP.ConvergedReason
 
 
@@ -222,7 +225,14 @@ class LinearSolver:
     def _resolved(self, aim: Aim) -> Aim:
         """The aim with the KSP's own accuracy filled in. On new factors it would be exact."""
         is_exact = (self.account.pc_is_exact and self.pc.is_old) or not self._iterates
-        return aim.resolved(0.0 if is_exact else self._ksp.getTolerances()[0])
+        aim = aim.resolved(0.0 if is_exact else self._ksp.getTolerances()[0])
+        if is_exact and self._is_differenced:
+            return aim._replace(reduction=max(aim.reduction, DIFFERENCING_ERROR))
+        return aim
+
+    @property
+    def _is_differenced(self) -> bool:
+        return self.system.matrix.getType() == "mffd"
 
     def _attempt(
         self, b: PETSc.Vec, x: PETSc.Vec, aim: Aim, first_direction: Callable[[], PETSc.Vec] | None
@@ -255,7 +265,7 @@ class LinearSolver:
         if self._client.needs_own_method or system.is_singular:
             return True
         # Differenced products are too dear to spend on slow modes for a PC that may not last.
-        if self._kind is PcKind.DIRECT or (system.matrix.getType() == "mffd" and not is_old):
+        if self._kind is PcKind.DIRECT or (self._is_differenced and not is_old):
             return not is_old
         if self._kind is PcKind.EXPENSIVE or (self._has_bounds and is_old):
             return False
@@ -383,7 +393,7 @@ class LinearSolver:
         prices = self._estimated
         if self._kind is PcKind.EXPENSIVE and account.pc_is_exact:
             prices = WHOLE_SOLVER
-        if self.system.matrix.getType() == "mffd":
+        if self._is_differenced:
             prices = prices._replace(application=prices.application + prices.residual)
         account.prices = self._client.prices() or prices
 

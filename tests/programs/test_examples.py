@@ -154,4 +154,6 @@ def test_dolfinx_plain_blocked_and_nested(tmp_path):
 def test_installation_check():
     output = python(2, "-m snes_nlkrylov")
     assert "2 rank(s): passed" in output
-    assert f"-python {sys.executable} {flags()}" in output
+    assert (
+        f"-python {sys.executable} -snes_type python -snes_python_type snes_nlkrylov.GCRO" in output
+    )

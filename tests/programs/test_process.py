@@ -149,6 +149,10 @@ def test_memory_and_objects_stay_flat_over_2000_solves(solver, tmp_path):
     assert int(re.search(r"growth (-?\d+)", many)[1]) < 2**20
 
 
+#: Under this PC the inner solves are ours from the first.
+ASSEMBLED = "-jacobian assembled -pc_type composite -pc_composite_pcs sor"
+
+
 def solve_log(text, status=None):
     output = python(2, f"examples/bratu.py -n 64 -snes_view -log_view {text}", status=status)
     row = re.search(r"^NLKrylovInner .*", output, re.M)[0].split()
@@ -170,7 +174,7 @@ def test_reductions_per_inner_step(text, limit):
     assert 1 <= (many - few) / (long - short) <= limit
 
 
-@pytest.mark.parametrize("text", ["-snes_nlkrylov_recycle", "-jacobian assembled"])
+@pytest.mark.parametrize("text", ["-snes_nlkrylov_recycle", f"{ASSEMBLED} -snes_rtol 0"])
 def test_vectors_are_made_before_the_loop(text):
     early, late = (solve_log(f"{text} -snes_atol {atol}", 0)[0] for atol in (1e-7, 1e-12))
     steps = [int(re.search(r"(\d+) inner steps,", log)[1]) for log in (early, late)]
@@ -178,7 +182,7 @@ def test_vectors_are_made_before_the_loop(text):
     assert object_counts(early)["Vector"][0] == object_counts(late)["Vector"][0]
 
 
-@pytest.mark.parametrize(("text", "limit"), [("", 2.5), ("-jacobian assembled", 2)])
+@pytest.mark.parametrize(("text", "limit"), [("", 2.5), (ASSEMBLED, 2)])
 def test_reductions_of_a_whole_default_solve(text, limit):
     """With the start of each inner solve. A step of PETSc's GMRES takes 2, and MatMFFD adds one."""
     _, reductions, steps = solve_log(text, 0)

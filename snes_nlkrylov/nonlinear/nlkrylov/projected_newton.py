@@ -61,7 +61,7 @@ def _step(tools: Tools, here: Point, step: PETSc.Vec) -> tuple[Point, float] | N
     problem.jacobian.move(here)
     take_over = partial(tools.steps.take_over, set_moves) if tools.steps else None
     solve_by_ksp(tools, here, step, take_over)
-    if tools.monitor:
+    if tools.monitor and not take_over:
         tools.monitor.note("Newton's step")
     return apply_search(problem, here, step, is_newtons=True)
 
