@@ -22,7 +22,7 @@ from .memory import shortage
 from .preconditioner import KeptPreconditioner
 from .prices import TYPICAL, WHOLE_SOLVER, Prices, estimate_prices, kind_of
 from .slow_modes import SlowModeSolver
-from .system import Show
+from .system import INNER_SOLVE, Show
 from .vectors.contiguous import create_space
 from .weighted import WeightedSystem
 
@@ -226,7 +226,7 @@ class LinearSolver:
         """The aim with the KSP's own accuracy filled in. On new factors it would be exact."""
         is_exact = (self.account.pc_is_exact and self.pc.is_old) or not self._iterates
         aim = aim.resolved(0.0 if is_exact else self._ksp.getTolerances()[0])
-        if is_exact and self._is_differenced:
+        if self.pc.is_old and self._is_differenced:
             return aim._replace(reduction=max(aim.reduction, DIFFERENCING_ERROR))
         return aim
 
@@ -324,7 +324,8 @@ class LinearSolver:
     def _iterate(self, f: PETSc.Vec, z: PETSc.Vec, x: PETSc.Vec, aim: Aim, limit: float) -> Outcome:
         g, client = self.system.weigh(f, self._g), self._client
         try:
-            outcome = self._choose_iteration().solve(g, z, x, aim, limit, client.show)
+            with INNER_SOLVE:
+                outcome = self._choose_iteration().solve(g, z, x, aim, limit, client.show)
         except Stop:
             outcome = Outcome(0, 1.0, has_arrived=False)
         if not outcome.has_arrived and self._iteration:

@@ -12,6 +12,7 @@ from .vectors.space import Block
 Apply = Callable[[PETSc.Vec, PETSc.Vec], None]
 #: Takes a step's number and its residual norm, and shows them to a monitor.
 Show = Callable[[int, float], None]
+INNER_SOLVE = PETSc.Log.Event("NLKrylovInner")
 
 
 class Operator(Protocol):

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 from ..._petsc.ksp import record_solve, show_step
 from ...linear.cycle import Cycle
+from ...linear.system import INNER_SOLVE
 from ...linear.window import Window
 from ...records import PLAIN_FRAME, Ending, Frame, Pair, Point, Step, Stop, Task
 from ..problem.problem import Problem
@@ -15,7 +16,6 @@ from .inner import InnerSolver
 
 Subroutine = Callable[[PETSc.Mat, PETSc.Vec, PETSc.Vec], None]
 
-EVENT = PETSc.Log.Event("NLKrylovInner")
 Reason = PETSc.KSP.ConvergedReason
 _BROKEN = Reason.DIVERGED_NANORINF, Reason.DIVERGED_PCSETUP_FAILED
 
@@ -50,7 +50,7 @@ class Template:
 
     def cycle(self, here: Point, task: Task) -> Step:
         """Add to the step that the window has begun."""
-        with EVENT:
+        with INNER_SOLVE:
             if self._subroutine:
                 pair = self._by_user(self._subroutine)
             elif self._cycle:
