@@ -25,6 +25,7 @@ from ..nonlinear.problem.scale import sizes_are_far_apart
 from ..records import Counts, Ending, Method, PcKind, WindowUse
 from ..stopwatch import Timed, untimed
 from .choices import Choices, use_newtons_limits
+from .departures import Departures, Waypoints
 from .endings import ending_of_newton, explain
 from .kept import Kept
 from .level import (
@@ -37,7 +38,7 @@ from .level import (
     why_papers_loop,
 )
 from .monitor import Monitor
-from .newton_solve import Departures, NewtonSolve, get_over_failed_pc
+from .newton_solve import NewtonSolve, get_over_failed_pc
 from .python_solve import PythonSolve
 from .resources import Resources
 from .settings import Settings, report_unused
@@ -82,7 +83,7 @@ class Driver:
         self.ledger: Ledger | None = None
         self._kept: Kept | None = None
         self._series = SmallSeries()
-        self._departures: Departures | None = None
+        self._waypoints: Waypoints | None = None
         #: The last solve's work, level and set-up.
         self._counts, self.choice = Counts(), Choice(None, "no solve has begun")
         self.facts: Facts | None = None
@@ -218,19 +219,19 @@ class Driver:
         accelerate = partial(self._acceleration, kept, snes, monitor) if kept else None
         solve = NewtonSolve(snes, loop, counts, self._timed, accelerate, watch)
         read_facts, may_depart = partial(self._read_facts, snes), self._may_depart()
-        departures = self._departures_from(snes)
+        waypoints = self._waypoints_from(snes)
         if search.is_natural():
-            solve.run_damped(departures, read_facts)
+            Departures(solve, waypoints, read_facts).damp_from_first_step()
         elif may_depart and not search.is_chosen():
-            departures.bt_creeps &= self.settings.recycle is not False
+            waypoints.bt_creeps &= self.settings.recycle is not False
             rescue, limit = partial(self._rescue, snes), self.choices.steps_for_resorts
-            solve.run_freely(departures, read_facts, rescue, limit)
+            Departures(solve, waypoints, read_facts).solve(rescue, limit)
         else:
             solve.run()
         if self.settings.scale is not None and not self._is_guest and snes.getConvergedReason() > 0:
             balancing = self._in_python(snes, read_facts(), monitor, None, has_window=True)
-            balancing.balance(departures.start)
-        needs_hook = departures.bt_creeps or search.is_natural() or application_sets_lag(snes)
+            balancing.balance(waypoints.start)
+        needs_hook = waypoints.bt_creeps or search.is_natural() or application_sets_lag(snes)
         if self._is_small and snes.getConvergedReason() > 0 and not needs_hook:
             self._series.begin(snes.getSolution())
         self._note_level(snes)
@@ -255,11 +256,11 @@ class Driver:
         assert self.facts
         return kept.terms(snes, self.facts, self.choices, first_norm)
 
-    def _departures_from(self, snes: PETSc.SNES) -> Departures:
+    def _waypoints_from(self, snes: PETSc.SNES) -> Waypoints:
         x = snes.getSolution()
-        self._departures = self._departures or Departures(x)
-        x.copy(self._departures.start)
-        return self._departures
+        self._waypoints = self._waypoints or Waypoints(x)
+        x.copy(self._waypoints.start)
+        return self._waypoints
 
     def _rescue(
         self, snes: PETSc.SNES, start: PETSc.Vec, steps: int, finish: Callable[[], int]
@@ -336,9 +337,9 @@ class Driver:
         self.resources.reset()
         self._series.destroy()
         self._destroy_kept()
-        if self._departures:
-            self._departures.destroy()
-        self._departures, self._is_small = None, False
+        if self._waypoints:
+            self._waypoints.destroy()
+        self._waypoints, self._is_small = None, False
 
     def destroy(self) -> None:
         self.reset()

@@ -19,10 +19,23 @@ from ...constants import CONTRACTS_WELL
 from ...linear.system import Apply
 from ...linear.vectors.space import Space
 
-#: `bt` creeps once it has cut so many steps of a solve to this length or less.
-CREEPING_STEPS, SHORT = 2, 0.25
+#: `bt` creeps once it has cut so many steps of a solve to the first length or less. From a warm
+#: start it takes the second, since there another root would be a jump in the application's path.
+CREEPING_STEPS, SHORT, VERY_SHORT = 2, 0.25, 0.05
 #: The most lengths that a search tries, and the shortest, which is that of PETSc's searches.
 MOST_TRIALS, SHORTEST = 20, 1e-12
+
+
+class Creep(NamedTuple):
+    """How `bt` has crept so far."""
+
+    iteration: int
+    #: The length of Newton's first step, before it was cut.
+    first_step: float
+    #: The longest of the `CREEPING_STEPS` shortest parts that it has taken of a step.
+    length: float
+    #: Whether ‖f‖ has failed to follow the linear model, as it would on Newton's path.
+    has_strayed: bool
 
 
 class Trial(NamedTuple):

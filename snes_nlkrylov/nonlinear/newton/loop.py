@@ -17,12 +17,12 @@ from ...constants import CONTRACTS_WELL
 from ...records import Counts
 from ...stopwatch import Timed
 from .acceleration import Acceleration
-from .damping import CREEPING_STEPS, SHORT
+from .damping import CREEPING_STEPS, SHORT, Creep
 
 #: A line search on the vectors of a SNES.
 Search = Callable[[PETSc.SNES], None]
-#: May give another search, from the iteration and from whether `bt` has left Newton's path.
-TakeOver = Callable[[int, bool], Search | None]
+#: May give another search to take the place of `bt`.
+TakeOver = Callable[[Creep], Search | None]
 
 
 class NewtonRun:
@@ -40,7 +40,8 @@ class NewtonRun:
         """Once `bt` creeps, `take_over` may give another search. `watch` sees each iteration."""
         self._snes, self._counts, self._timed = snes, counts, timed
         self._acceleration, self._take_over, self._watch = acceleration, take_over, watch
-        self._search, self._short_steps = PetscLineSearch(snes), 0
+        self._search, self._creeps_already = PetscLineSearch(snes), False
+        self._short_steps: list[float] = []
         self._exits: ExitStack | None = None
         #: ‖f‖ at the start and the length of the first step, once they are known.
         self.first_norm = self.first_step = self._norm = float("inf")
@@ -50,7 +51,7 @@ class NewtonRun:
     def __call__(self, loop: Loop, creeps: bool = False) -> None:
         """If `bt` `creeps` already, the other search takes over at once."""
         snes, acceleration = self._snes, self._acceleration
-        self._short_steps = CREEPING_STEPS * creeps
+        self._creeps_already = creeps
         try:
             self._timed(run_with_hook)(loop, snes, self._timed.own(self._before_step))
             self._count_lagged_step()
@@ -88,15 +89,18 @@ class NewtonRun:
             self.first_norm = self._norm
         elif iteration == 1:
             self.first_step = self._search.norms()[1]
-        self._short_steps += iteration > 0 and self._search.length() <= SHORT
-        if self._short_steps < CREEPING_STEPS:
-            return
-        # On Newton's path a step of length λ takes λ·‖f‖ away.
-        expected = (1 - CONTRACTS_WELL) * self._search.length() * before
-        has_strayed = iteration > 0 and before - self._norm < expected
-        search, self._take_over = self._take_over(iteration, has_strayed), None
-        if search:
-            self._exits = ExitStack()
+        if iteration and (length := self._search.length()) <= SHORT:
+            self._short_steps = sorted([*self._short_steps, length])[:CREEPING_STEPS]
+            # On Newton's path a step of length λ takes λ·‖f‖ away.
+            has_strayed = before - self._norm < (1 - CONTRACTS_WELL) * length * before
+            if len(self._short_steps) == CREEPING_STEPS:
+                self._offer(Creep(iteration, self.first_step, self._short_steps[-1], has_strayed))
+        elif not iteration and self._creeps_already:
+            self._offer(Creep(0, 0.0, 0.0, has_strayed=False))
+
+    def _offer(self, creep: Creep) -> None:
+        if self._take_over and (search := self._take_over(creep)):
+            self._take_over, self._exits = None, ExitStack()
             call = self._timed.own(partial(search, self._snes))
             self._exits.enter_context(self._search.replaced_by(call))
 

@@ -1,0 +1,172 @@
+"""The departures from Newton's path: natural damping once `bt` creeps, and the last resorts."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+from petsc4py import PETSc
+
+from .._petsc.linesearch import PetscLineSearch
+from .._petsc.snes import Reason, set_reason, time_step
+from ..nonlinear.newton.damping import VERY_SHORT, Creep, NaturalDamping
+from ..nonlinear.newton.loop import NewtonRun, Search
+from ..nonlinear.problem.facts import Facts
+from ..nonlinear.warm_start import remember_root, resembles_last_root
+from .newton_solve import NewtonSolve
+
+#: Only these failures may be for want of a better path.
+_AVOIDABLE = {
+    getattr(Reason, f"DIVERGED_{name}", None)
+    for name in ["LINEAR_SOLVE", "LINE_SEARCH", "LOCAL_MIN", "MAX_IT", "DTOL", "FUNCTION_DOMAIN"]
+    + ["FNORM_NAN", "FUNCTION_NANORINF"]
+}
+#: Runs the last resorts from a start, within so many steps, with a function that finishes.
+Rescue = Callable[[PETSc.Vec, int, Callable[[], int]], bool]
+
+
+class Waypoints:
+    """The vectors that it takes to leave Newton's path and to come back. They outlive a solve."""
+
+    def __init__(self, x: PETSc.Vec) -> None:
+        self.start = x.duplicate()
+        self._damping: NaturalDamping | None = None
+        #: Whether natural damping has finished the last solve, so that it begins the next.
+        self.bt_creeps = False
+
+    @property
+    def damping(self) -> NaturalDamping:
+        self._damping = self._damping or NaturalDamping(self.start)
+        return self._damping
+
+    @property
+    def fork(self) -> PETSc.Vec:
+        """The point at which `bt` was left."""
+        return self.damping.fork
+
+    def destroy(self) -> None:
+        self.start.destroy()
+        if self._damping:
+            self._damping.space.destroy()
+
+
+class Departures:
+    """One solve of an application that leaves the line search to us."""
+
+    def __init__(
+        self, solve: NewtonSolve, waypoints: Waypoints, read_facts: Callable[[], Facts]
+    ) -> None:
+        self._solve, self._snes, self._waypoints = solve, solve.snes, waypoints
+        self._read_facts = read_facts
+        #: The iteration and the ‖f‖ at which natural damping has taken over.
+        self._fork: tuple[int, float] | None = None
+
+    def damp_from_first_step(self) -> None:
+        """As -snes_linesearch_type nlkrylov asks."""
+        if _can_damp_naturally(self._read_facts()):
+            self._solve.run(lambda _: self._solve.search_by(self._waypoints.damping), at_once=True)
+        else:
+            self._solve.run()
+
+    def solve(self, rescue: Rescue, most_steps: Callable[[PETSc.SNES], int]) -> None:
+        """`most_steps` gives the limit on Newton's steps and the last resorts' together."""
+        snes, waypoints, x = self._snes, self._waypoints, self._snes.getSolution()
+        # Raising is left to SNESSolve, as another try may follow.
+        if is_strict := snes.getErrorIfNotConverged():
+            snes.setErrorIfNotConverged(False)
+        try:
+            first = self._solve.run(self._take_over, waypoints.bt_creeps and resembles_last_root(x))
+            waypoints.bt_creeps = bool(self._fork) and snes.getConvergedReason() > 0
+            if self._fork and snes.getConvergedReason() < 0:
+                # What Newton solves we must solve, so `bt` goes on from where it was.
+                waypoints.fork.copy(x)
+                self._solve.resume(*self._fork, first.first_norm)
+            if snes.getConvergedReason() in _AVOIDABLE and self._deserves_last_resorts(first):
+                self._try_last_resorts(rescue, most_steps(snes), first.first_norm)
+        finally:
+            if is_strict:
+                snes.setErrorIfNotConverged(True)
+        if snes.getConvergedReason() > 0:
+            remember_root(x)
+
+    def _take_over(self, creep: Creep) -> Search | None:
+        snes, waypoints, facts = self._snes, self._waypoints, self._read_facts()
+        if not (self._leaves_path_to_us(facts) and _allows_natural_damping(facts)):
+            return None
+        if creep.length > VERY_SHORT and not self._is_cold(creep.first_step):
+            return None
+        snes.getSolution().copy(waypoints.fork)
+        self._fork = creep.iteration, snes.getFunctionNorm()
+        if creep.has_strayed:
+            # Natural damping would not have come here, and may not get away.
+            self._solve.start_over(waypoints.start)
+        return self._solve.search_by(waypoints.damping)
+
+    def _leaves_path_to_us(self, facts: Facts) -> bool:
+        """A TS wants a failure, so that it can cut its step. A test's verdict is final."""
+        has_own_search = facts.search_is_chosen or facts.edits_steps or facts.has_objective
+        has_own_solver = facts.ksp_changes_the_system or facts.has_right_npc or facts.lags
+        has_own_test = facts.has_own_test or not facts.tests
+        if has_own_search or has_own_solver or has_own_test or time_step(self._snes):
+            return False
+        return not PetscLineSearch(self._snes).is_tuned()
+
+    def _is_cold(self, first_step: float) -> bool:
+        """A start is cold if it has no correct digit, and is unlike the last root."""
+        start = self._waypoints.start
+        return first_step >= start.norm() and not resembles_last_root(start)
+
+    def _deserves_last_resorts(self, failed: NewtonRun) -> bool:
+        is_ours = failed.first_norm < math.inf and self._leaves_path_to_us(self._read_facts())
+        return is_ours and self._is_cold(failed.first_step)
+
+    def _try_last_resorts(self, rescue: Rescue, steps: int, first_norm: float) -> None:
+        snes, solve = self._snes, self._solve
+        reason, iteration = snes.getConvergedReason(), snes.getIterationNumber()
+        pc_has_failed, steps = solve.pc_has_failed, steps - iteration
+
+        def finish() -> int:
+            solve.resume(0, snes.getFunctionNorm(), first_norm)
+            if snes.getConvergedReason() > 0:
+                return 0
+            set_reason(snes, 0)
+            return max(snes.getIterationNumber(), 1)
+
+        if steps <= 1:
+            return
+        set_reason(snes, 0)
+        may_damp = not self._fork and _allows_natural_damping(self._read_facts())
+        if may_damp and self._damps_from_start(steps):
+            return
+        if not rescue(self._waypoints.start, steps, finish):
+            set_reason(snes, reason)
+            snes.setIterationNumber(iteration)
+            solve.pc_has_failed = pc_has_failed
+
+    def _damps_from_start(self, steps: int) -> bool:
+        """The first resort where `bt` has failed before it crept. A failure leaves x as it was."""
+        snes, waypoints = self._snes, self._waypoints
+        x, max_it = snes.getSolution(), snes.getTolerances()[3]
+        x.copy(waypoints.fork)
+        waypoints.start.copy(x)
+        snes.setTolerances(max_it=min(max_it, steps))
+        try:
+            self.damp_from_first_step()
+        finally:
+            snes.setTolerances(max_it=max_it)
+        waypoints.bt_creeps = snes.getConvergedReason() > 0
+        if not waypoints.bt_creeps:
+            waypoints.fork.copy(x)
+            set_reason(snes, 0)
+        return waypoints.bt_creeps
+
+
+def _can_damp_naturally(facts: Facts) -> bool:
+    """That search passes over checks and objectives, and needs an M⁻¹ that stays as x moves."""
+    has_own_search = facts.edits_steps or facts.has_objective or facts.has_left_npc
+    return not (has_own_search or facts.operator_is_matrix_free)
+
+
+def _allows_natural_damping(facts: Facts) -> bool:
+    """A hook may count on `bt` to lower ‖f‖. A KSP's own test gives no Newton step."""
+    return _can_damp_naturally(facts) and not (facts.has_update_hook or facts.ksp_has_own_test)
