@@ -166,7 +166,7 @@ class Trial(NamedTuple):
 
 
 class Iterate(NamedTuple):
-    """What a strategy hands to the SNES as one iteration."""
+    """What a loop hands to the SNES as one iteration."""
 
     point: Point
     #: The norm of the last step, or infinity if a small one would be no sign of a small error.
@@ -196,7 +196,7 @@ class Stopping:
 
 
 class Ending(Enum):
-    """The ends of a strategy that are not a convergence test's success."""
+    """The ends of a loop that are not a convergence test's success."""
 
     ROUNDING_FLOOR = auto()
     NOTHING_TO_SMOOTH = auto()
@@ -217,7 +217,7 @@ class Ending(Enum):
 
 
 class Stop(Exception):
-    """Ends a strategy. Raised on all ranks or on none, and never through PETSc's C code."""
+    """Ends a loop. Raised on all ranks or on none, and never through PETSc's C code."""
 
     def __init__(self, ending: Ending) -> None:
         self.ending = ending

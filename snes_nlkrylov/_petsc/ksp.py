@@ -65,10 +65,6 @@ def is_inspected(ksp: PETSc.KSP) -> bool:
     return bool(is_monitored(ksp) or _history(ksp.handle) or ksp.getComputeSingularValues())
 
 
-def has_guess(ksp: PETSc.KSP) -> bool:
-    return bool(ksp.getInitialGuessNonzero() or ksp.getInitialGuessKnoll())
-
-
 def iterates(ksp: PETSc.KSP) -> bool:
     return ksp.getType() not in _ONE_APPLICATION
 

@@ -16,6 +16,8 @@ _STEP = 1e-100
 
 
 class _Shell:
+    """The context of a Python Mat whose product is a complex step from the last base."""
+
     def __init__(self, residual: Callable[[Array], Array]) -> None:
         self._residual = residual
         self._base = np.zeros(0)

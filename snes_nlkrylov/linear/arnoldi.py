@@ -1,4 +1,4 @@
-"""A flexible Arnoldi process.
+"""A flexible Arnoldi process, as in Saad's FGMRES (SIAM J. Sci. Comput. 14, 1993).
 
 It keeps the relation J·Z = V·B + Q·H, where V is the window's image if the solve is deflated
 and empty if not, and where Z ends with the window's P if the solve is augmented.
@@ -33,6 +33,8 @@ _EVENT = PETSc.Log.Event("NLKrylovOrthog")
 
 
 class Arnoldi:
+    """Builds the Krylov basis of one cycle, a step at a time."""
+
     def __init__(self, space: Space, window: Window, Q: Block, Z: Block) -> None:
         """Z is Q itself if there is no preconditioner."""
         self._space, self._window, self._Q = space, window, Q

@@ -28,6 +28,8 @@ CHECK_INTERVAL = 4
 
 
 class ConjugateGradients:
+    """Runs one cycle without a basis to orthogonalise against."""
+
     def __init__(self, space: Space, window: Window, Q: Block, Z: Block) -> None:
         """Works in the vectors of the Arnoldi process."""
         self._space, self._window, self._Q, self._Z = space, window, Q, Z

@@ -8,6 +8,8 @@ from .._petsc.calls import EPSILON, Array
 
 
 class Projected:
+    """Solves it as it stands, with a shift, or within a trust region."""
+
     def __init__(self, H: Array, start: float, weights: Array) -> None:
         """`weights` are the squared lengths of the basis vectors, and `start` is β."""
         self._lengths = np.sqrt(weights)

@@ -38,7 +38,7 @@ class Client:
 
     counts: Counts
     timed: Timed
-    #: Whether only the KSP's own method may solve, as it starts from a guess or is watched.
+    #: Whether only the KSP's own method may solve, as the application watches its iterations.
     needs_own_method: bool
     #: Prices that replace the estimate; None if there are none yet.
     prices: Callable[[], Prices | None]

@@ -18,7 +18,7 @@ from ..nonlinear.problem.problem import Problem
 from ..records import Ending, Iterate, Point, Stop, Verdict
 from .monitor import Monitor, print_active_set
 
-#: These end a strategy. Another may follow, with limits of its own.
+#: These end a loop. Another may follow, with limits of its own.
 LIMITS = {
     Reason.DIVERGED_MAX_IT: Ending.OUT_OF_ITERATIONS,
     Reason.DIVERGED_FUNCTION_COUNT: Ending.OUT_OF_EVALUATIONS,

@@ -61,7 +61,7 @@ def _apply(problem: Problem, here: Point, step: PETSc.Vec) -> float | None:
     if not (parts.bounds or problem.jacobian.is_ours or strict):
         return apply(residual.x, residual.f, here.norm, step)
     with ExitStack() as stack:
-        # Raising is left to SNESSolve, as another strategy may follow.
+        # Raising is left to SNESSolve, as another loop may follow.
         snes.setErrorIfNotConverged(False)
         stack.callback(snes.setErrorIfNotConverged, strict)
         if problem.jacobian.is_ours:

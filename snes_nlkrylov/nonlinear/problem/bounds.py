@@ -14,6 +14,8 @@ from ...linear.vectors.space import Space
 
 
 class Bounds:
+    """Projects points into the bounds, and finds the active set and the reduced residual."""
+
     def __init__(self, space: Space) -> None:
         self._space = space
         self._lower, self._upper = space.vector(), space.vector()

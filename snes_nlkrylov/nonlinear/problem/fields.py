@@ -41,6 +41,8 @@ def magnitude_groups(values: Array, space: Space) -> tuple[Array, int]:
 
 
 class Groups:
+    """A group number for each local unknown, with reductions over each group on all ranks."""
+
     def __init__(self, numbers: Array, count: int, space: Space) -> None:
         self.numbers, self.count, self._space = numbers, count, space
 

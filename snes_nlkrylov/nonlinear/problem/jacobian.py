@@ -20,6 +20,8 @@ from .residual import Residual
 
 
 class Jacobian:
+    """Moves the Jacobian to a point of a Python loop, and multiplies by it."""
+
     def __init__(
         self,
         snes: PETSc.SNES,

@@ -12,11 +12,13 @@ SLOTS = 4
 
 
 class Points:
+    """Hands out vectors for a new point from those that no needed point holds."""
+
     def __init__(self, space: Space, weighs: bool) -> None:
         """Unless the model `weighs` residuals, g is always f and needs no vector."""
         self._slots = [(space.vector(), space.vector()) for _ in range(SLOTS)]
         self._weighted = {id(x): space.vector() for x, _ in self._slots if weighs}
-        #: Where the solve stands, where it began, and where it goes if a strategy gives up.
+        #: Where the solve stands, where it began, and where it goes if a loop gives up.
         self.here: Point | None = None
         self.start: Point | None = None
         self.anchor: Point | None = None

@@ -16,6 +16,8 @@ Product = Callable[[PETSc.Vec, PETSc.Vec], None]
 
 
 class _Shell:
+    """The context of a Python Mat: J on the free unknowns, and the identity on the others."""
+
     def __init__(self, bounds: Bounds, spare: PETSc.Vec) -> None:
         self._bounds, self._spare = bounds, spare
         self.product: Product | None = None

@@ -14,6 +14,8 @@ from ...stopwatch import Timed
 
 
 class Residual:
+    """Calls the residual, and knows which point the SNES's vectors hold."""
+
     def __init__(self, snes: PETSc.SNES, left_npc: bool, timed: Timed) -> None:
         self._snes, self.x, self.f = snes, snes.getSolution(), snes.getFunction()[0]
         compute = compute_preconditioned_function if left_npc else PETSc.SNES.computeFunction

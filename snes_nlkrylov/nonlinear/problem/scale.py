@@ -30,6 +30,8 @@ FAR_APART = 1e5
 
 
 class Scale:
+    """Holds those sizes for one solve, and takes them again as the fields move."""
+
     def __init__(self, space: Space) -> None:
         self._space = space
         self.sizes, self.rows = space.vector(), space.vector()
