@@ -171,7 +171,7 @@ class MatrixFree:
                 break
             before, here = here, problem.move(found.point)
             self._pair_with(before, here)
-            yield template.iterate(tools, gauge, step, found)
+            yield template.iterate(tools, gauge, step, found, may_converge=True)
             if found.ratio * last_ratio > CONTRACTS**2:
                 break
             if curvature * step.norm > TRUSTED:

@@ -44,5 +44,5 @@ def paper(tools: Tools, here: Point) -> Iterator[Iterate]:
         if tools.method.minimises:
             trial = template.gauss_newton(tools, search, trial, step)
         here = problem.move(trial.point)
-        yield template.iterate(tools, gauge, step, trial)
+        yield template.iterate(tools, gauge, step, trial, may_converge=True)
     raise Stop(Ending.STAGNATION)

@@ -123,13 +123,13 @@ def gauss_newton(tools: Tools, search: Search, trial: Trial, first: Step) -> Tri
     return trial
 
 
-def iterate(tools: Tools, gauge: Gauge, step: Step, trial: Trial) -> Iterate:
+def iterate(tools: Tools, gauge: Gauge, step: Step, trial: Trial, may_converge: bool) -> Iterate:
     problem, point = tools.problem, trial.point
     norm = gauge.step_norm(trial.length * step.norm, point.merit)
     if problem.parts.scale:
         norm *= problem.space.norms(point.x)[0] / (trial.x_norm or 1)
     is_trusted = tools.stopping.trusts_small_steps
-    return Iterate(point, norm if is_trusted else math.inf, trial.length)
+    return Iterate(point, norm if is_trusted else math.inf, trial.length, may_converge)
 
 
 def after_hooks(tools: Tools, here: Point) -> Point:
