@@ -14,6 +14,7 @@ from ...constants import CONTRACTS_WELL, LOOSEST
 from ...linear.solver import LinearSolver
 from ...linear.vectors.space import Size
 from ...records import Aim, Stopping
+from ...watchdog import Backoff
 from ..warm_start import LastRoot
 from .planner import Planner
 
@@ -66,7 +67,7 @@ class NewtonSteps:
 
     def _forget(self) -> None:
         self.linear.forget()
-        self.planner = Planner()
+        self.planner, self._second_opinions = Planner(), Backoff()
         #: Whether the matrix holds a Jacobian of ours, and whether the last step had a new one.
         self.has_matrix = self._is_fresh = False
         #: Whether the application has written into the matrix between two steps.
@@ -167,7 +168,13 @@ class NewtonSteps:
         is_lost = account.set_up_cause(by_norm * by_norm, ageing=2 * by_norm)
         if is_last or not account.keeps_pc or (is_plain and (is_lost or not linear.takes_z)):
             return by_norm
+        # A second opinion on a poor step is paused while it keeps agreeing.
+        is_poor = by_norm >= CONTRACTS_WELL
+        if is_poor and not self._second_opinions.is_due():
+            return by_norm
         ratio = self.preconditioned(here).length / (self.preconditioned(before).length or TINY)
+        if is_poor:
+            self._second_opinions.note(has_paid=ratio < CONTRACTS_WELL)
         return ratio if ratio < math.inf else 1.0
 
     def preconditioned(self, point: Iterate) -> Size:
