@@ -61,6 +61,8 @@ class LinearSolver:
         self._g, self._z, self.residual = self.space.block(3).vecs
         self._iteration: Iteration | None = None
         self._method: petsc_ksp.Method | None = None
+        #: Whether the KSP raises on failure; and whether its last try was just as it was set.
+        self._is_strict = self._was_applications_solve = False
         self._kind, self._estimated = PcKind.NONE, TYPICAL[PcKind.NONE]
         #: Rises whenever M⁻¹ becomes another operator.
         self.pc_version = 0
@@ -213,6 +215,10 @@ class LinearSolver:
             steps += outcome.steps
             self._start_again(x)
             outcome = self._by_application(b, x, None, math.inf)
+        if ksp.getConvergedReason() == _Reason.DIVERGED_BREAKDOWN:
+            # On badly scaled systems GMRES breaks down for some right-hand sides, and ours differ.
+            steps += outcome.steps
+            outcome = self._by_our_iteration(b, x, aim, None, math.inf)
         ksp.setIterationNumber(steps + ksp.getIterationNumber())
         self.outcome = outcome._replace(steps=steps + outcome.steps)
         if not outcome.has_arrived:
@@ -237,12 +243,22 @@ class LinearSolver:
     def _attempt(
         self, b: PETSc.Vec, x: PETSc.Vec, aim: Aim, first_direction: Callable[[], PETSc.Vec] | None
     ) -> Outcome:
-        ksp, iterates = self._ksp, self._iterates
+        iterates = self._iterates
         limit = self.account.affordable_steps(aim.reduction) if self.pc.is_old else math.inf
         if self._prefers_applications_method(iterates):
             is_factored = self._kind is PcKind.DIRECT and not self.pc.is_old
             return self._by_application(b, x, None if is_factored or not iterates else aim, limit)
-        self._was_applications_solve = False
+        return self._by_our_iteration(b, x, aim, first_direction, limit)
+
+    def _by_our_iteration(
+        self,
+        b: PETSc.Vec,
+        x: PETSc.Vec,
+        aim: Aim,
+        first_direction: Callable[[], PETSc.Vec] | None,
+        limit: float,
+    ) -> Outcome:
+        ksp, iterates, self._was_applications_solve = self._ksp, self._iterates, False
         if first_direction:
             z = first_direction()
         else:

@@ -15,8 +15,8 @@ from ...records import Aim, Stopping
 
 #: A linear solve may leave this part of the error that its step's nonlinearity leaves.
 HIDDEN = 0.1
-#: Under an inexact PC θ is only roughly known. It is seen to be small once a step has contracted
-#: well, so that the next has this θ.
+#: Nonlinearity is seen to be small once a step has contracted well, so that the next has this θ.
+#: Steps that leave a third each may lead to a singular Jacobian, where every digit counts.
 SEEN_SMALL = CONTRACTS_WELL**2
 #: The last step is planned to pass the tolerance by this factor, as a miss costs an assembly.
 SAFETY = 2.0
@@ -110,8 +110,7 @@ class Planner:
     def newtons_aim(self, may_tighten: bool) -> Aim:
         """The accuracy of the linear solve in the next step of Newton's loop."""
         theta = self.contraction()
-        small = CONTRACTS_WELL if self._account.pc_is_exact else SEEN_SMALL
-        if not (theta < small and self.error):
+        if not (theta < SEEN_SMALL and self.error):
             return Aim(0.0)
         reduction = max(HIDDEN * theta, min(self._allowed_error() / self.error, ACCURATE))
         if not self.is_within_reach():
