@@ -1,44 +1,109 @@
-"""PETSc's log of events, switched on for the length of a solve if the program has it off."""
+"""Listening to the beginnings and ends of PETSc's events, whether or not the program logs them."""
 
 from __future__ import annotations
 
+import ctypes
 import functools
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from ctypes import c_void_p
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from ctypes import byref, c_int, c_void_p
+from typing import Protocol
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
-from .calls import call, get, has
+from .calls import call, get, has, variable
 
-_HAS_HANDLERS = has("PetscLogGetDefaultHandler")
-
-
-def _handler() -> c_void_p:
-    return c_void_p(get("PetscLogGetDefaultHandler", c_void_p))
-
-
-@contextmanager
-def logging() -> Iterator[None]:
-    """It must go off again: events that are open around the solve would end without a beginning."""
-    if _handler() if _HAS_HANDLERS else PETSc.Log.isActive():
-        yield
-        return
-    PETSc.Log.begin()
-    try:
-        yield
-    finally:
-        call("PetscLogHandlerStop", _handler()) if _HAS_HANDLERS else call(
-            "PetscLogSet", None, None
-        )
+#: PETSc passes a thread and four objects too, which its own loggers can do without.
+_Notice = ctypes.PYFUNCTYPE(c_int, c_int)
+_Logger = ctypes.PYFUNCTYPE(c_int, c_int, c_int, *[c_void_p] * 4)
+_PETSC_ERR_SIG = 59
 
 
-@functools.cache
-def _event(name: str) -> PETSc.LogEvent:
-    return PETSc.Log.Event(name)
+class Listener(Protocol):
+    """Is told of events by their places in the list of names."""
+
+    def begin(self, place: int) -> None: ...
+    def end(self, place: int) -> None: ...
 
 
-def read_events(names: Sequence[str]) -> list[list[float]]:
-    """Their counts and their seconds so far, in the present stage."""
-    figures = [_event(name).getPerfInfo() for name in names]
-    return [[figure[key] for figure in figures] for key in ("count", "time")]
+class Events:
+    """Some of PETSc's events, and those who listen to them at present."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self._places = {PETSc.Log.Event(name).id: place for place, name in enumerate(names)}
+        self._listeners: list[Listener] = []
+        self._interruptions: list[BaseException] = []
+        #: Before PETSc 3.20 there is one logger, so the program's own must be called from ours.
+        self._programs_loggers: dict[str, Callable[..., int]] = {}
+        self._notices = []
+        for moment in "begin", "end":
+            receiver = self._receive(moment)
+            next(receiver)
+            self._notices.append(_Notice(receiver.send))
+
+    def _receive(self, moment: str) -> Generator[int, int, None]:
+        """Python raises Ctrl-C on entering the next function, where ctypes would swallow it. A
+        generator is entered inside its `try`, so it can stop PETSc and keep the exception.
+        """
+        status = 0
+        while True:
+            try:
+                event = yield status
+                logger = self._programs_loggers.get(moment)
+                status = logger(event, 0, None, None, None, None) if logger else 0
+                if event in self._places:
+                    for listener in self._listeners:
+                        getattr(listener, moment)(self._places[event])
+            except GeneratorExit:
+                return
+            except BaseException as error:
+                self._interruptions.append(error)
+                status = _PETSC_ERR_SIG
+
+    @contextmanager
+    def told_to(self, listener: Listener) -> Iterator[None]:
+        with ExitStack() as stack:
+            if not self._listeners:
+                if not PETSc.Log.isActive():
+                    stack.enter_context(self._quiet_stage)
+                has_handlers = has("PetscLogHandlerCreateLegacy")
+                stack.enter_context(self._as_handler() if has_handlers else self._as_logger())
+            self._listeners.append(listener)
+            try:
+                yield
+            finally:
+                self._listeners.remove(listener)
+                if self._interruptions:
+                    raise self._interruptions.pop() from None
+
+    @functools.cached_property
+    def _quiet_stage(self) -> PETSc.LogStage:
+        """No other event is active in this stage, so none costs a call of Python."""
+        stage = PETSc.Log.Stage("nlKrylov")
+        stage.setVisible(False)
+        with stage:
+            for event in set(range(PETSc.Log.Event("NLKrylovLast").id)) - set(self._places):
+                call("PetscLogEventDeactivate", event)
+        return stage
+
+    @contextmanager
+    def _as_handler(self) -> Iterator[None]:
+        comm, name = c_void_p(MPI._handleof(MPI.COMM_SELF)), "PetscLogHandlerCreateLegacy"
+        handler = c_void_p(get(name, c_void_p, comm, *self._notices, None, None))
+        call("PetscLogHandlerStart", handler)
+        try:
+            yield
+        finally:
+            call("PetscLogHandlerStop", handler)
+            call("PetscLogHandlerDestroy", byref(handler))
+
+    @contextmanager
+    def _as_logger(self) -> Iterator[None]:
+        theirs = [variable(c_void_p, name).value for name in ("PetscLogPLB", "PetscLogPLE")]
+        self._programs_loggers = {m: _Logger(at) for m, at in zip(("begin", "end"), theirs) if at}
+        call("PetscLogSet", *self._notices)
+        try:
+            yield
+        finally:
+            call("PetscLogSet", *map(c_void_p, theirs))

@@ -24,8 +24,8 @@ class Ledger:
         self._causes = Counter[str]()
         self.is_printed = False
 
-    def note_solve(self, reason: int, counts: Counts, newton_cause: str, is_first: bool) -> None:
-        """`is_first` says that its SNES had not solved before."""
+    def note_solve(self, reason: int, counts: Counts, cause: str, is_first: bool) -> None:
+        """`cause` is what lowered the level, if anything did. `is_first` is said of its SNES."""
         self._tally.update(
             solves=1,
             failures=reason <= 0,
@@ -33,14 +33,12 @@ class Ledger:
             resorts=counts.used_resort,
             first=is_first,
         )
-        self._causes[newton_cause] += 1
+        if cause:
+            self._causes[cause] += 1
 
     def totals(self) -> Totals:
-        tally, ((residuals, assemblies, set_ups, applications), *seconds) = (
-            self._tally,
-            self.meter.figures(),
-        )
-        costs = self.meter.costs()
+        tally, costs = self._tally, self.meter.costs()
+        (residuals, assemblies, set_ups, applications), own, whole = self.meter.figures()
         r, a, s, p = (
             (float(f"{cost / costs.residual:.2g}") for cost in costs) if costs else [0.0] * 4
         )
@@ -53,8 +51,8 @@ class Ledger:
             assemblies,
             set_ups,
             applications,
-            seconds[0],
-            seconds[1],
+            own,
+            whole,
             costs and (r, a, s, p),
         )
 
@@ -72,8 +70,8 @@ class Ledger:
 
         lines = [
             "nlKrylov summary" + (f" for the prefix {self._prefix}" if self._prefix else ""),
-            f"  {totals.solves} solves: {totals.failures} failed, {totals.newton_solves} handed to "
-            f"Newton, {totals.last_resorts} to a last resort",
+            f"  {totals.solves} solves: {totals.failures} failed, {totals.newton_solves} without "
+            f"shortcuts, {totals.last_resorts} with a last resort",
             f"  {'':16}{'count':>9}{'seconds':>10}{'share':>7}",
             *(row(name, work.count, work.seconds) for name, work in rows.items()),
             row("our own work", "", totals.own_seconds),
@@ -84,19 +82,16 @@ class Ledger:
             prefix = "" if "*" in self._prefix else self._prefix
             costs = ",".join(f"{cost:g}" for cost in totals.costs)
             lines.append(f"  measured: -{prefix}snes_nlkrylov_costs {costs}")
-        return lines + [f"  advice: {advice}" for advice in self._advice(totals)[:2]]
+        return lines + [f"  advice: {advice}" for advice in self._advice(totals)]
 
     def _advice(self, totals: Totals) -> list[str]:
-        ((cause, forced),) = self._causes.most_common(1)
-        advice = []
-        if cause:
-            where = "" if forced == totals.solves else f" in {forced} solves"
-            advice.append(f"every step{where} was Newton's, as {cause}")
-        elif 2 * totals.newton_solves > totals.solves > 2:
-            advice.append("shortcuts failed in most solves; smaller load or time steps suit them")
+        advice = [
+            f"the level was lowered in {count} of {totals.solves} solves, as {cause}"
+            for cause, count in self._causes.most_common(2)
+        ]
         if 2 * totals.own_seconds > totals.seconds:
             advice.append("our own work was most of the time, so stay with newtonls")
-        if self._tally["first"] == totals.solves > 2 and not cause:
+        if self._tally["first"] == totals.solves > 2 and not self._causes:
             advice.append("nothing was kept, as each solve had a new SNES; keep one solver")
         return advice
 
@@ -104,9 +99,13 @@ class Ledger:
 _ledgers: dict[str, Ledger] = {}
 
 
+def family_of(prefix: str) -> str:
+    """Firedrake numbers the prefix of each new solver."""
+    return re.sub(r"^firedrake_\d+_", "firedrake_*_", prefix)
+
+
 def ledger_of(prefix: str) -> Ledger:
-    # Firedrake numbers the prefix of each new solver.
-    prefix = re.sub(r"^firedrake_\d+_", "firedrake_*_", prefix)
+    prefix = family_of(prefix)
     return _ledgers.get(prefix) or _ledgers.setdefault(prefix, Ledger(prefix))
 
 

@@ -1,25 +1,29 @@
-"""The work of all solves with one options prefix, from PETSc's own log."""
+"""The work of all solves with one options prefix, from PETSc's own events."""
 
 from __future__ import annotations
 
+import functools
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-import numpy as np
-
-from .._petsc.calls import Array
-from .._petsc.log import logging, read_events
+from .._petsc.log import Events
 from ..linear.prices import Prices
 from ..stopwatch import Stopwatch
 
-#: A residual, an assembly, a set-up and a PC application; then a set-up's work on blocks.
-_EVENTS = "SNESFunctionEval", "SNESJacobianEval", "PCSetUp", "PCApply", "PCSetUpOnBlocks"
+_RESIDUAL, _ASSEMBLY, _SET_UP, _APPLICATION, _SET_UP_OF_BLOCKS = range(5)
+
+
+@functools.cache
+def _events() -> Events:
+    return Events(["SNESFunctionEval", "SNESJacobianEval", "PCSetUp", "PCApply", "PCSetUpOnBlocks"])
 
 
 @dataclass(frozen=True)
 class Work:
+    """The calls of one kind, without those that other calls have made."""
+
     count: int = 0
     seconds: float = 0.0
 
@@ -30,7 +34,7 @@ class Totals:
 
     solves: int
     failures: int
-    #: The solves in which Newton took steps, and those in which a last resort did.
+    #: The solves below the level of shortcuts, and those in which a last resort took steps.
     newton_solves: int
     last_resorts: int
     residuals: Work
@@ -45,46 +49,87 @@ class Totals:
 
 
 class Meter:
-    """Adds up the calls and seconds of solves."""
+    """Adds up the calls and seconds of solves. Each second goes to one kind of work at most.
+
+    A call inside another is a part of it: a PC made of others is still applied once.
+    """
 
     def __init__(self) -> None:
         self.stopwatch = Stopwatch()
-        #: The counts and the seconds of the events, and below them our own and all seconds.
-        self._sums = np.zeros((3, len(_EVENTS)))
-        self._began: Array | None = None
-
-    def _read(self) -> Array:
-        clocks, now = np.zeros(len(_EVENTS)), time.perf_counter()
-        clocks[:2] = now - self.stopwatch.seconds, now
-        return np.vstack([read_events(_EVENTS), clocks])
+        self._counts, self._seconds, self._first_seconds = [0] * 4, [0.0] * 4, [0.0] * 4
+        #: For each event that is open, the kind of work that its time goes to.
+        self._open: list[int] = []
+        self._charged_until = 0.0
+        #: Whether the PC has not been applied since its set-up.
+        self._is_pc_new = False
+        self._whole_seconds = 0.0
+        self._began: float | None = None
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        if self._began is not None:  # a solve inside one with the same prefix is part of that
+        if self._began is not None:  # A solve inside one with the same prefix is part of that.
             yield
             return
-        with logging():
-            self._began = self._read()
+        with _events().told_to(self):
+            self._began = time.perf_counter()
             try:
                 yield
             finally:
-                self._sums, self._began = self._so_far(), None
+                self._charge()
+                self._open.clear()  # An exception leaves its events open.
+                self._whole_seconds, self._began = self._whole_so_far(), None
 
-    def _so_far(self) -> Array:
-        return self._sums if self._began is None else self._sums + self._read() - self._began
+    def begin(self, place: int) -> None:
+        self._charge()
+        kind = _SET_UP if place == _SET_UP_OF_BLOCKS else place
+        if not self._open:
+            self._counts[kind] += place != _SET_UP_OF_BLOCKS
+            self._is_pc_new |= place == _SET_UP
+        # Many PCs leave the set-up of their parts to their first application.
+        elif not (kind == _SET_UP and self._open[-1] == _APPLICATION and self._is_pc_new):
+            kind = self._open[-1]
+        self._open.append(kind)
+
+    def end(self, place: int) -> None:
+        self._charge()
+        if self._open == [_APPLICATION]:
+            self._is_pc_new = False
+        del self._open[-1:]
+
+    def _charge(self) -> None:
+        now = time.perf_counter()
+        if self._open:
+            kind, seconds = self._open[-1], now - self._charged_until
+            self._seconds[kind] += seconds
+            if self._counts[kind] <= 1:
+                self._first_seconds[kind] += seconds
+        self._charged_until = now
+
+    def _whole_so_far(self) -> float:
+        running = 0.0 if self._began is None else time.perf_counter() - self._began
+        return self._whole_seconds + running
 
     def figures(self) -> tuple[list[Work], float, float]:
-        """The work of the four calls, our own seconds, and all seconds."""
-        counts, seconds, (own, whole, *_) = self._so_far().tolist()
-        seconds[2] += seconds[4]
-        return [Work(round(count), s) for count, s in zip(counts[:4], seconds)], own, whole
+        """The work of the four kinds, our own seconds, and all seconds."""
+        whole = self._whole_so_far()
+        own = whole - max(self.stopwatch.seconds, sum(self._seconds))
+        return list(map(Work, self._counts, self._seconds)), max(own, 0.0), whole
+
+    def first_calls(self) -> list[float]:
+        """The seconds of the first call of each kind."""
+        return list(self._first_seconds)
 
     def costs(self) -> Prices | None:
         """Seconds a call. Products and our own work come with each residual and PC application."""
         work, _, whole = self.figures()
-        steps = work[0].count + work[3].count
-        if work[0].count < 2 or not whole > 0:
+        steps = work[_RESIDUAL].count + work[_APPLICATION].count
+        if work[_RESIDUAL].count < 2 or not whole > 0:
             return None
-        rest = max(whole - sum(w.seconds for w in work), 0.0) / steps
-        residual, assembly, set_up, application = (w.seconds / (w.count or 1) for w in work)
+        rest = max(whole - sum(self._seconds), 0.0) / steps
+        residual, assembly, set_up, application = map(_usual_seconds, work, self._first_seconds)
         return Prices(residual + rest, assembly, set_up, application + rest)
+
+
+def _usual_seconds(work: Work, first_seconds: float) -> float:
+    """The first call may compile its code, so it counts only while it is the only one."""
+    return (work.seconds - first_seconds) / (work.count - 1) if work.count > 1 else work.seconds

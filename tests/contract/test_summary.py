@@ -1,14 +1,16 @@
 """The totals of a run agree with PETSc's log, and asking for them changes no result."""
 
 import itertools
+import types
 
 import numpy as np
 import pytest
 from models import GAMG, ILU, LU, Program, Reaction, implicit_stepper, march
 from petsc4py import PETSc
-from support import WORLD, flags, raises
+from support import WORLD, flags, keep, raises
 
 from snes_nlkrylov.snes import summary
+from snes_nlkrylov.snes import totals as metering
 
 pytestmark = pytest.mark.mpi
 
@@ -31,13 +33,15 @@ def counts(totals):
     return [call.count for call in calls]
 
 
-def ramp(text, prefix=None, solves=4):
+def ramp(text, prefix=None, solves=4, prepare=lambda program: None):
     prefix = prefix or next(_prefixes)
     words = (f"-{prefix}{word[1:]}" if word[0] == "-" else word for word in text.split())
     program = Program(Reaction(10), method="newtonls")
     program.snes.setOptionsPrefix(prefix)
-    program.text = f"{flags(prefix=prefix)} {' '.join(words)}"
+    level = f"-{prefix}snes_nlkrylov_level shortcuts"
+    program.text = f"{flags(prefix=prefix)} {level} {' '.join(words)}"
     program.configure(program.text)
+    prepare(program)
     for _ in range(solves):
         program.model.root = 1.05 * program.model.root
         program.solve().assert_solved(1e-5)
@@ -45,15 +49,74 @@ def ramp(text, prefix=None, solves=4):
 
 
 @pytest.mark.parametrize(
-    "text", [LU, ILU, GAMG, f"{ILU} -snes_lag_jacobian 1", f"{ILU} -snes_mf_operator"]
+    "text", [LU, ILU, f"{ILU} -snes_lag_jacobian 1", f"{ILU} -snes_mf_operator"]
 )
 def test_counts_are_those_of_the_log(text):
     before = logged()
     totals = ramp(f"{text} -snes_nlkrylov_summary").solver.totals
     assert counts(totals) == list(logged() - before)
     assert (totals.solves, totals.failures, totals.last_resorts) == (4, 0, 0)
-    assert totals.newton_solves == 4 * ("lag" in text)
+    assert totals.newton_solves == 4 * ("-snes" in text)
     assert 0 < totals.own_seconds < totals.seconds
+
+
+class NestedPC:
+    """Leaves the set-up of its parts to their first use, as Firedrake's PCs do."""
+
+    set_ups = applications = 0
+
+    def setUp(self, pc):
+        self.set_ups += 1
+        self.parts = [keep(PETSc.PC().create(pc.comm)) for _ in range(3)]
+        for part in self.parts:
+            part.setType("redundant")
+            part.setOperators(pc.getOperators()[1].copy())
+
+    def apply(self, pc, r, z):
+        self.applications += 1
+        for part in self.parts:
+            part.apply(r, z)
+
+
+def test_a_pc_made_of_others_counts_once():
+    pc = NestedPC()
+    totals = ramp("-snes_nlkrylov_summary", prepare=lambda p: p.use_pc(pc)).solver.totals
+    assert counts(totals)[2:] == [pc.set_ups, pc.applications]
+    calls = totals.residuals, totals.assemblies, totals.set_ups, totals.pc_applications
+    assert sum(call.seconds for call in calls) + totals.own_seconds <= 1.000001 * totals.seconds
+
+
+def test_seconds_go_to_one_kind_and_costs_leave_the_first_call_out(monkeypatch):
+    clock = types.SimpleNamespace(now=0.0, perf_counter=lambda: clock.now)
+    monkeypatch.setattr(metering, "time", clock)
+
+    def spend(seconds, *events):
+        with PETSc.Log.Event(events[0]):
+            spend(seconds, *events[1:]) if events[1:] else setattr(
+                clock, "now", clock.now + seconds
+            )
+
+    with (meter := metering.Meter()).running():
+        for compiling in 1000, 0, 0:
+            spend(1 + compiling, "SNESFunctionEval")
+            spend(2 + compiling, "SNESJacobianEval", "SNESFunctionEval")
+            spend(3 + compiling, "PCSetUp", "PCApply")
+            spend(4, "PCSetUpOnBlocks", "PCSetUp")
+            spend(5, "PCApply", "PCSetUp")
+    work, _, whole = meter.figures()
+    assert [calls.count for calls in work] == [3, 3, 3, 3]
+    assert sum(calls.seconds for calls in work) == whole
+    assert tuple(meter.costs()) == (1, 2, 12, 0)
+
+
+def test_an_interruption_in_the_meter_is_not_lost(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(metering.Meter, "end", interrupt)
+    with pytest.raises(KeyboardInterrupt), metering.Meter().running():
+        PETSc.Log.Event("PCApply").begin()
+        PETSc.Log.Event("PCApply").end()
 
 
 @pytest.mark.parametrize("text", [LU, GAMG])
@@ -75,9 +138,9 @@ def test_a_failure_is_counted_with_its_last_resort():
     program = ramp(f"{LU} -snes_nlkrylov_summary", solves=0)
     program.model.f = lambda u: u * u + 1
     program.model.jacobian = lambda u: np.diag(2 * u)
-    assert program.solve(np.linspace(1, 2, 100)).reason < 0
+    assert program.solve(np.linspace(0.1, 0.2, 100)).reason < 0
     totals = program.solver.totals
-    assert (totals.failures, totals.newton_solves, totals.last_resorts) == (1, 1, 1)
+    assert (totals.failures, totals.newton_solves, totals.last_resorts) == (1, 0, 1)
 
 
 def test_time_steps_are_summed():

@@ -7,6 +7,7 @@ import pytest
 from support import ROOT, flags, launch, python, script
 
 SUMMARY = "-snes_nlkrylov_summary"
+SHORTCUTS = "-snes_nlkrylov_level shortcuts"
 ROWS = {
     "residuals": "SNESFunctionEval",
     "assemblies": "SNESJacobianEval",
@@ -20,6 +21,12 @@ def count(output, name):
     return int(re.search(rf"^ *{name} +(\d+)", output, re.M)[1])
 
 
+def assert_shares_add_up(output):
+    *parts, whole = map(int, re.findall(r"(\d+)%$", output, re.M))
+    # Each share is rounded.
+    assert len(parts) == 5 and whole == 100 and sum(parts) <= 102
+
+
 def assert_matches_log(output):
     assert output.count("nlKrylov summary") == 1
     assert {row: count(output, row) for row in ROWS} == {
@@ -29,7 +36,9 @@ def assert_matches_log(output):
 
 @both_ranks
 def test_from_c(ranks, tutorial):
-    program, text = tutorial("snes/tutorials/ex5.c"), f"-da_refine 3 -python {flags()} {SUMMARY}"
+    # The log also counts the set-ups of a PC's blocks, so this PC has none.
+    text = f"-da_refine 3 -pc_type jacobi -python {flags()} {SUMMARY} {SHORTCUTS}"
+    program = tutorial("snes/tutorials/ex5.c")
     logged = launch(ranks, program, text, "-log_view")
     assert_matches_log(logged)
     unlogged = launch(ranks, program, text)
@@ -55,16 +64,16 @@ for _ in range(3):
 
 @both_ranks
 def test_from_python_with_a_new_snes_for_each_solve(ranks, tmp_path):
-    output = script(ranks, tmp_path, NEW_SOLVERS, SUMMARY)
-    assert output.count("3 solves: 0 failed, 0 handed to Newton") == 1
+    output = script(ranks, tmp_path, NEW_SOLVERS, SUMMARY, SHORTCUTS)
+    assert output.count("3 solves: 0 failed, 0 without shortcuts") == 1
     assert "each solve had a new SNES" in output
-    assert output.count("advice:") <= 2
 
 
-def test_the_cause_of_plain_newton_is_named(tmp_path):
-    output = script(1, tmp_path, NEW_SOLVERS, f"{SUMMARY} -ksp_monitor_true_residual -snes_view")
-    for line in "advice: every step was Newton's, as", "inner solve: .*", "CONVERGED_.*":
-        assert re.search(f"{line} the KSP is watched", output), line
+@pytest.mark.parametrize("option", ["-snes_lag_jacobian 1", "-snes_nlkrylov_level linear"])
+def test_the_option_that_lowered_the_level_is_named(option, tmp_path):
+    output = script(1, tmp_path, NEW_SOLVERS, f"{SUMMARY} {SHORTCUTS} {option}")
+    assert re.search(f"advice: the level was lowered in 3 of 3 .*{option.split()[0]}", output)
+    assert_shares_add_up(output)
 
 
 def test_nothing_is_printed_unasked(tmp_path):
