@@ -1,12 +1,16 @@
-"""A clear error for -snes_python_type snes_nlkrylov.<no such class>."""
+"""A clear error for -snes_python_type snes_nlkrylov, with no class or with a misspelt one."""
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 
 from petsc4py import PETSc
 
 from .._petsc import process
+
+#: With no class, petsc4py takes the package itself for the context, and asks it for these.
+_HOOKS = "create", "setUp", "destroy"
 
 
 def _is_asked_for(name: str) -> bool:
@@ -15,22 +19,33 @@ def _is_asked_for(name: str) -> bool:
     return f"snes_nlkrylov.{name}" in PETSc.Options().getAll().values()
 
 
-def stand_in(name: str, classes: Sequence[str]) -> type:
-    """A class that refuses once it has its SNES. petsc4py would hide an AttributeError."""
-    message = f"snes_nlkrylov has no class {name}; the classes are {', '.join(classes)}"
+def stand_in(name: str, classes: Sequence[str]) -> object:
+    """The package's attribute of that name. petsc4py would hide an AttributeError."""
+    listed = f"the classes are {', '.join(classes)}"
+    if name in _HOOKS:
+        message = (
+            f"-snes_python_type snes_nlkrylov needs a class, as in snes_nlkrylov.GCRO; {listed}"
+        )
+        return getattr(_Refusal(message), name)
+    message = f"snes_nlkrylov has no class {name}; {listed}"
     is_near = name.lower().removeprefix("nl") in map(str.lower, classes)
     if not (is_near or _is_asked_for(name)):
         raise AttributeError(message)
+    return functools.partial(_Refusal, message)
 
-    class Refusal:
-        def create(self, snes: PETSc.SNES) -> None:
-            process.retire_at_exit(snes)
-            with process.visible_errors(snes):
-                raise ValueError(message)
 
-        setUp = create
+class _Refusal:
+    """A context that raises an error once it has its SNES."""
 
-        def destroy(self, snes: PETSc.SNES) -> None:
-            process.forget(snes)
+    def __init__(self, message: str) -> None:
+        self._message = message
 
-    return Refusal
+    def create(self, snes: PETSc.SNES) -> None:
+        process.retire_at_exit(snes)
+        with process.visible_errors(snes):
+            raise ValueError(self._message)
+
+    setUp = create
+
+    def destroy(self, snes: PETSc.SNES) -> None:
+        process.forget(snes)
