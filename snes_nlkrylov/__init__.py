@@ -2,21 +2,51 @@
 
     -snes_type python -snes_python_type snes_nlkrylov.GCRO
 
+`nlkrylov run PROGRAM`, or `install()` in a script, brings it into solvers of the type newtonls.
+
 The methods are those of Werner, Wan and Międlar, "nlKrylov: A Unified Framework for Nonlinear
 GCR-type Krylov Subspace Methods".
 """
 
-# Some binary distributions find their MPI library only if mpi4py loads it before PETSc does.
-from mpi4py import MPI as _MPI  # noqa: F401
-
-from .helpers.complex_step import use_complex_step
-from .helpers.dense import as_mat, as_vec
-from .methods import GCR, GCRO, GMRESR, LGMRES, Orthomin
-from .snes.misspelt import stand_in as _stand_in
+import os as _os
+import sys as _sys
 
 __version__ = "0.2.0"
-__all__ = ["GCR", "GCRO", "GMRESR", "LGMRES", "Orthomin", "as_mat", "as_vec", "use_complex_step"]
+__all__ = [
+    "GCR",
+    "GCRO",
+    "GMRESR",
+    "LGMRES",
+    "Orthomin",
+    "as_mat",
+    "as_vec",
+    "install",
+    "use_complex_step",
+]
 
 
-def __getattr__(name: str) -> type:
-    return _stand_in(name, ["GCR", "GMRESR", "GCRO", "LGMRES", "Orthomin"])
+def _is_launcher() -> bool:
+    """Whether this process is `nlkrylov` with arguments. If it started MPI, no program could."""
+    if len(getattr(_sys, "argv", ())) < 2:
+        return False
+    # While -m imports a module's package, the module's name is not yet in argv.
+    if _sys.argv[0] == "-m":
+        return _sys.orig_argv[-len(_sys.argv)] in (__name__, f"-m{__name__}")
+    return _os.path.basename(_sys.argv[0]) == "nlkrylov"
+
+
+if not _is_launcher():
+    # Some binary distributions find their MPI library only if mpi4py loads it before PETSc does.
+    from mpi4py import MPI as _MPI  # noqa: F401
+
+    # Under the launcher the start of PETSc imports our modules, so none may be half imported.
+    from petsc4py import PETSc as _PETSc  # noqa: F401
+
+    from .helpers.complex_step import use_complex_step
+    from .helpers.dense import as_mat, as_vec
+    from .launch.host import install
+    from .methods import GCR, GCRO, GMRESR, LGMRES, Orthomin
+    from .snes.misspelt import stand_in as _stand_in
+
+    def __getattr__(name: str) -> object:
+        return _stand_in(name, ["GCR", "GMRESR", "GCRO", "LGMRES", "Orthomin"])

@@ -1,9 +1,11 @@
-"""Firedrake programs give Newton's answer when only their solver parameters change."""
+"""Firedrake programs give Newton's answer by their solver parameters, and under the launcher."""
 
 import importlib.util
 
 import pytest
 from support import need, python, script
+from test_launch import RUN, execute, program
+from test_summary_output import assert_shares_add_up, count
 
 pytestmark = pytest.mark.parametrize("ranks", [1, 2])
 
@@ -12,6 +14,7 @@ import sys
 import firedrake as fd
 
 GCRO = {"snes_type": "python", "snes_python_type": "snes_nlkrylov.GCRO"}
+SHORTCUTS = {"snes_nlkrylov_level": "shortcuts"}
 LU = {"ksp_type": "preonly", "pc_type": "lu"}
 CEILING = 0.8
 PARAMETERS = {
@@ -32,8 +35,18 @@ PARAMETERS = {
         "fieldsplit_1": LU,
     },
     "bounds": {},
+    "patches": {
+        "mat_type": "matfree",
+        "ksp_type": "gmres",
+        "pc_type": "python",
+        "pc_python_type": "firedrake.PatchPC",
+        "patch_pc_patch_construct_type": "star",
+        "patch_pc_patch_construct_dim": 0,
+        "patch_pc_patch_sub_mat_type": "seqdense",
+        "patch_sub": LU,
+    },
 }
-case = sys.argv[1]
+case, way = sys.argv[1:]
 mesh = fd.MeshHierarchy(fd.UnitSquareMesh(5, 5), 2)[-1]
 scalars = fd.FunctionSpace(mesh, "Lagrange", 1)
 
@@ -59,8 +72,9 @@ def solve(choice):
     assert solver.snes.getType() == choice["snes_type"]
     return w
 
-newton = solve({"snes_type": "vinewtonrsls" if case == "bounds" else "newtonls"})
-ours = solve(GCRO)
+NEWTON = {"snes_type": "vinewtonrsls" if case == "bounds" else "newtonls"}
+newton = solve(NEWTON | {"snes_nlkrylov": False})
+ours = solve((GCRO if way == "type" else NEWTON) | SHORTCUTS | {"snes_nlkrylov_summary": True})
 with ours.dat.vec_ro as x, newton.dat.vec_ro as expected:
     assert (x - expected).norm() <= 1e-7 * expected.norm()
     if case == "bounds":
@@ -75,8 +89,18 @@ def firedrake():
 
 
 @pytest.mark.parametrize("case", ["defaults", "multigrid", "matfree", "schur", "bounds"])
-def test_same_answer_as_newton(case, ranks, tmp_path):
-    assert "compared" in script(ranks, tmp_path, COMPARISON, case)
+@pytest.mark.parametrize("way", ["type", "run"])
+def test_same_answer_as_newton(case, way, ranks, tmp_path):
+    launcher = RUN if way == "run" else []
+    command = *launcher, *program(tmp_path, COMPARISON, base=""), case, way
+    output = execute("mpiexec", "-n", ranks, *command).stdout
+    assert "compared" in output and "1 solves: 0 failed" in output
+
+
+def test_the_summary_counts_a_pc_of_patches_once(ranks, tmp_path):
+    output = script(ranks, tmp_path, COMPARISON, "patches type")
+    assert 1 <= count(output, "PC set-ups") <= count(output, "assemblies")
+    assert_shares_add_up(output)
 
 
 def test_example(ranks):

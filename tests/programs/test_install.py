@@ -56,6 +56,11 @@ def test_installed_copy_solves_bratu(route, tmp_path, request):
     where = launch(1, python, "-c 'import snes_nlkrylov as s; print(s.__file__)'", cwd=tmp_path)
     assert str(packages) in where
     assert "max u = 0.037885599871" in launch(2, python, "examples/bratu.py", cwd=tmp_path)
+    launcher, newton = venv / "bin/nlkrylov", "-jacobian assembled -snes_type newtonls"
+    served = f"{newton} -snes_nlkrylov_summary"
+    output = launch(2, launcher, "run", python, "examples/bratu.py", served, cwd=tmp_path)
+    assert "max u = 0.0378855998" in output and "nlKrylov summary" in output
+    assert "passed" in launch(1, launcher, cwd=tmp_path)
     if petsc_flags():
         advice = launch(1, python, "-m snes_nlkrylov", cwd=tmp_path)
         exports = "; ".join(re.findall(r"export .*", advice))
@@ -66,3 +71,6 @@ def test_installed_copy_solves_bratu(route, tmp_path, request):
         command = f"unset VIRTUAL_ENV; PATH={shlex.quote(path)}; {command}"
         output = launch(2, "sh -c", shlex.quote(command), cwd=tmp_path)
         assert "max u = 0.037885599871" in output
+        command = f"unset VIRTUAL_ENV; PATH={shlex.quote(path)}; {launcher} run {program}"
+        output = launch(2, "sh -c", shlex.quote(f"{command} -snes_nlkrylov_summary"), cwd=tmp_path)
+        assert "max u = 0.0378855998" in output and "nlKrylov summary" in output

@@ -1,0 +1,184 @@
+"""Python code in the operations of a SNES whose type stays what it was."""
+
+from __future__ import annotations
+
+import atexit
+import ctypes
+import functools
+from collections.abc import Callable
+from ctypes import c_char_p, c_int, c_void_p
+from typing import Any, Protocol
+
+from petsc4py import PETSc
+
+from . import process
+from .callbacks import Operation, run
+from .calls import call, library
+from .fields import Scratch
+from .layout import layout
+from .newton import Loop
+from .registry import (
+    PETSC_ERR_LIB,
+    LifeCycle,
+    OperationWithArgument,
+    address_of,
+    as_snes,
+    as_viewer,
+    life_cycle,
+    reporting,
+)
+
+_PETSC_ERROR_INITIAL, _PETSC_ERROR_REPEAT = 0, 1
+_ErrorHandler = ctypes.PYFUNCTYPE(c_int, c_void_p, c_int, c_char_p, c_char_p)
+
+
+def wrap_solve(snes: PETSc.SNES, solve: Callable[[PETSc.SNES, Loop], None]) -> None:
+    """SNESSolve will call `solve` with the SNES and with the solve of its present type."""
+    field, (entry, key, rest) = layout().snes_solve, _entry_to_python()
+    if original := field.read(snes):
+        snes.setAttr(key, (functools.partial(_solve, solve, _loop_at(original)), *rest))
+        field.write(snes, entry)
+
+
+@functools.cache
+def _entry_to_python() -> tuple[int, str, list[Any]]:
+    """A C function that calls an attribute of its argument; that attribute's name and its tail.
+
+    A ctypes callback cannot let an exception out to the caller of SNESSolve. The function through
+    which petsc4py calls a TS's pre-step hook can, and it uses only what all objects have.
+    """
+    scratch = Scratch(PETSc.TS)
+    ts, name = scratch.obj, "TSSetPreStep"
+    field = scratch.behind_setter(name, functools.partial(call, name, ts))
+    known = set(ts.getDict())
+    ts.setPreStep(print)
+    (key,) = set(ts.getDict()) - known
+    entry, (_, *rest) = field.read(ts), ts.getAttr(key)
+    ts.destroy()
+    return entry, key, rest
+
+
+@functools.cache
+def _loop_at(address: int) -> Loop:
+    function = Operation(address)
+    return lambda snes: run(function, snes.handle)
+
+
+def _solve(solve: Callable[[PETSc.SNES, Loop], None], loop: Loop, obj: PETSc.Object) -> None:
+    snes = as_snes(obj.handle)
+    try:
+        solve(snes, loop)
+    except BaseException as error:
+        cause = process.original_exception(error)
+        if isinstance(cause, PETSc.Error) and cause.ierr > 0:
+            _end_with_error(snes, cause.ierr, "\n".join(getattr(cause, "_traceback", ())))
+        elif process.is_embedded() and isinstance(cause, Exception):
+            process.show_error(snes, cause)
+            _end_with_error(snes, PETSC_ERR_LIB, "snes_nlkrylov has printed the cause above")
+        else:
+            raise cause from cause.__cause__
+
+
+_errors: list[tuple[int, str]] = []
+
+
+def _end_with_error(snes: PETSc.SNES, code: int, message: str) -> None:
+    """Make SNESSolve return an error code of PETSc's, which our entry has no way to return.
+
+    SNESSolve reports an error if the solve has set no reason, and returns the handler's code.
+    """
+    snes.setConvergedReason(PETSc.SNES.ConvergedReason.CONVERGED_ITERATING)
+    _errors.append((code, message))
+    call("PetscPushErrorHandler", _substitute_error, None)
+
+
+@_ErrorHandler
+def _substitute_error(comm: int, line: int, function: bytes, file: bytes) -> int:
+    library.PetscPopErrorHandler()
+    code, message = _errors.pop()
+    # Without a message, PETSc has begun the report already.
+    kind = _PETSC_ERROR_INITIAL if message else _PETSC_ERROR_REPEAT
+    text = message.encode() or b" "
+    return library.PetscError(c_void_p(comm), line, function, file, code, kind, b"%s", text)
+
+
+class Follower(Protocol):
+    """Is told of what happens to a SNES between its solves."""
+
+    def read_options(self, snes: PETSc.SNES) -> None: ...
+    def view(self, snes: PETSc.SNES, viewer: PETSc.Viewer) -> None: ...
+    def reset(self) -> None: ...
+    def destroy(self) -> None: ...
+
+
+class Followers:
+    """Calls each SNES's follower after the operations of its type, until Python ends."""
+
+    def __init__(self) -> None:
+        self._fields = life_cycle()
+        #: For each handle, the follower and the addresses of the type's own operations.
+        self._followed: dict[int, tuple[Follower, LifeCycle]] = {}
+        self._callbacks = (
+            OperationWithArgument(reporting(self._set_from_options)),
+            OperationWithArgument(reporting(self._view)),
+            Operation(reporting(self._reset)),
+            Operation(reporting(self._destroy)),
+        )
+        self._addresses = [address_of(callback) for callback in self._callbacks]
+        self._has_ended = False
+        atexit.register(self._end)
+
+    def add(self, snes: PETSc.SNES, follower: Follower) -> None:
+        """It follows until the SNES is destroyed or gets another type."""
+        if not self._has_ended:
+            originals = LifeCycle(*(field.read(snes) for field in self._fields))
+            self._followed[snes.handle] = follower, originals
+            for field, address in zip(self._fields, self._addresses):
+                field.write(snes, address)
+
+    def _end(self) -> None:
+        """PETSc may destroy a SNES after the interpreter has gone."""
+        self._has_ended = True
+        while self._followed and not PETSc.Sys.isFinalized():
+            handle, (_, originals) = self._followed.popitem()
+            for field, original in zip(self._fields, originals):
+                field.write(_Bare(handle), original)
+
+    def _set_from_options(self, handle: int, items: int) -> int:
+        follower, originals = self._followed[handle]
+        follower.read_options(as_snes(handle))
+        return _call_original(originals.set_from_options, handle, items)
+
+    def _view(self, handle: int, viewer: int) -> int:
+        follower, originals = self._followed[handle]
+        follower.view(as_snes(handle), as_viewer(viewer))
+        return _call_original(originals.view, handle, viewer)
+
+    def _reset(self, handle: int) -> int:
+        follower, originals = self._followed[handle]
+        follower.reset()
+        return _call_original(originals.reset, handle)
+
+    def _destroy(self, handle: int) -> int:
+        follower, originals = self._followed.pop(handle)
+        follower.destroy()
+        return _call_original(originals.destroy, handle)
+
+
+class _Bare:
+    """A handle that holds no reference, for a SNES that may be waiting for its destruction."""
+
+    def __init__(self, handle: int) -> None:
+        self.handle = handle
+
+
+def _call_original(address: Any, *arguments: int) -> int:
+    prototype = Operation if len(arguments) == 1 else OperationWithArgument
+    return prototype(address)(*arguments) if address else 0
+
+
+def prepare() -> None:
+    """Find every field now: a scratch SNES must not be made once the creators are wrapped."""
+    layout()
+    life_cycle()
+    _entry_to_python()
