@@ -19,11 +19,11 @@ class Runs:
     def __init__(self, programs, folder):
         self.programs, self.folder = programs, folder
 
-    def run(self, case, label, options, seconds, reuse=False):
+    def run(self, case, label, options, seconds, reuse=False, launcher=()):
         """With `reuse`, an earlier run of the same command stands for this one."""
         folder = self.folder / case.name / label
         script, status_file = folder / "command.sh", folder / "status"
-        command = self._command(case, options, seconds)
+        command = self._command(case, launcher, options, seconds)
         if reuse and status_file.exists() and script.read_text() == command:
             return Record(folder, int(status_file.read_text()))
         _prepare(folder, case)
@@ -34,9 +34,10 @@ class Runs:
         status_file.write_text(str(status))
         return Record(folder, status)
 
-    def _command(self, case, options, seconds):
+    def _command(self, case, launcher, options, seconds):
         words = ["mpiexec", "-n", str(case.ranks)] if case.ranks > 1 else []
-        words += [str(self.programs.executable(case)), *case.arguments, *options, *_viewers(case)]
+        words += [*launcher, str(self.programs.executable(case))]
+        words += [*case.arguments, *options, *_viewers(case)]
         return f"ulimit -c 0\nulimit -t {seconds}\nexec {shlex.join(words)}\n"
 
 

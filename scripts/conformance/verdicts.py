@@ -2,20 +2,18 @@
 
 import math
 import shlex
-import sys
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from . import exceptions
 from .catalogue import NEWTON_TYPES
+from .ways import EMBED_PYTHON
 
 SECONDS = 120
 _MOST_SOLVES = 5000
 _AGREEMENT = 1e-4
 _MARGIN = 1.5
-_EMBED_PYTHON = ["-python", sys.executable]
-_PLUGIN = "-{0}snes_type python -{0}snes_python_type snes_nlkrylov.GCRO"
 _ACCURATE = (
     "-{0}snes_rtol 1e-13 -{0}snes_stol 1e-13 -{0}snes_atol 1e-50 -{0}ksp_rtol 1e-11 "
     "-{0}snes_error_if_not_converged 0"
@@ -35,7 +33,7 @@ class Verdict:
     ratios: dict[str, float] = field(default_factory=dict)
 
 
-def judge(case, runs, newton_seconds):
+def judge(case, way, runs, newton_seconds):
     if reason := exceptions.NEWTON_IS_WRONG.get(case.name):
         return Verdict(case.name, unfit=reason)
     if not runs.programs.executable(case):
@@ -44,13 +42,13 @@ def judge(case, runs, newton_seconds):
     if reason := _why_no_standard(newton):
         return Verdict(case.name, unfit=reason)
 
-    ours = runs.run(case, "plugin", _EMBED_PYTHON + _in_place_of(newton, _PLUGIN), SECONDS)
+    ours = runs.run(case, way.name, options_for(way, newton), SECONDS, launcher=way.launcher)
     if ours.status:
-        if runs.run(case, "python", _EMBED_PYTHON, SECONDS).status:
+        if runs.run(case, "python", EMBED_PYTHON, SECONDS).status:
             return Verdict(case.name, unfit="it fails with -python alone")
         fault = "ran out of time" if ours.was_cut_off else f"exited with status {ours.status}"
         return Verdict(case.name, faults=[fault])
-    if "python" not in ours.types("SNES").values():
+    if not way.launcher and "python" not in ours.types("SNES").values():
         return Verdict(case.name, unfit="it overrides -snes_type")
 
     verdict = Verdict(case.name, faults=list(_faults(ours, newton)))
@@ -60,6 +58,10 @@ def judge(case, runs, newton_seconds):
         verdict.differences += _other_solution(case, runs, ours, newton)
         verdict.differences += excess_work(ours.work, newton.work)
     return verdict
+
+
+def options_for(way, newton):
+    return [*way.options, *_in_place_of(newton, way.for_each_prefix)]
 
 
 def _newton_prefixes(record):
@@ -83,6 +85,8 @@ def _why_no_standard(newton):
 def _faults(ours, newton):
     if "Traceback" in ours.output:
         yield "printed a traceback"
+    if "no solve was served" in ours.output:
+        yield "had no solve served"
     if ours.failed_solves > _MARGIN * newton.failed_solves:
         yield f"{ours.failed_solves} solves failed (Newton {newton.failed_solves})"
 

@@ -1,8 +1,13 @@
 """The runner of PETSc's tests: how it reads them, and what it lets pass."""
 
+import shlex
+import types
+
 import pytest
-from conformance import blocks, catalogue, report
+from conformance import blocks, catalogue, report, verdicts
+from conformance.runs import Runs
 from conformance.verdicts import Verdict, excess_work
+from conformance.ways import ways
 
 SOURCE = r"""
 int main(void) { label: return 0; }
@@ -67,6 +72,22 @@ def test_cases_are_those_that_can_run_under_newton(tmp_path):
 def test_a_compiler_with_quadruple_precision_does_not_make_petsc_use_it():
     text = "#define PETSC_HAVE_REAL___FLOAT128 1\n#define PETSC_USE_REAL_DOUBLE 1\n"
     assert catalogue.features_of(text) & {"double", "__float128"} == {"double"}
+
+
+def test_the_launcher_stands_after_mpiexec_and_names_no_type(tmp_path):
+    (source := tmp_path / "ex1.c").write_text(SOURCE)
+    case = catalogue.Case("snes_ex1-1", source, ("-a", "1"), 2, (), ())
+    runs = Runs(types.SimpleNamespace(executable=lambda case: "ex1"), tmp_path)
+    newton = types.SimpleNamespace(types=lambda kind: {"flow_": "newtonls", "other_": "ngmres"})
+    by_type, by_run = (
+        runs._command(case, way.launcher, verdicts.options_for(way, newton), 1)
+        for way in ways("linear")
+    )
+    assert "-flow_snes_type python" in by_type and "-flow_snes_nlkrylov_level linear" in by_type
+    assert "-other_" not in by_type
+    launcher = shlex.join(ways("linear")[1].launcher)
+    assert f"mpiexec -n 2 {launcher} ex1 -a 1 -snes_nlkrylov_level linear" in by_run
+    assert "snes_type" not in by_run
 
 
 @pytest.mark.parametrize(
