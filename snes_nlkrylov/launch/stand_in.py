@@ -51,6 +51,8 @@ class StandIn:
         self._solver: Any = None
         self._parts: Parts = {}
         self._x: PETSc.Vec = None
+        #: What the last callback raised. petsc4py can lose that in a garbage collection.
+        self._raised: BaseException | None = None
 
     def solve(self, solver: Any, parts: Parts, x: PETSc.Vec) -> tuple[int, bool] | None:
         """The iterations, and whether they converged. None, with x as it was, after a breakdown."""
@@ -76,15 +78,20 @@ class StandIn:
             self._move_to(self._iterate)
             return snes.getIterationNumber(), reason > 0
         except PETSc.Error as error:
-            cause = process.original_exception(error)
+            cause = self._raised or process.original_exception(error)
             raise cause from cause.__cause__
         finally:
-            self._solver, self._parts, self._x = None, {}, None
+            self._solver, self._parts, self._x, self._raised = None, {}, None, None
 
     def _fill(self, setter: str) -> None:
         if setter in self._parts:
             function, *target = self._parts[setter]
-            function(self._x, *target)
+            self._raised = None
+            try:
+                function(self._x, *target)
+            except BaseException as error:
+                self._raised = error
+                raise
 
     def _evaluate_at(self, point: PETSc.Vec) -> None:
         point.copy(self._x)
