@@ -70,8 +70,8 @@ class Ledger:
 
         lines = [
             "nlKrylov summary" + (f" for the prefix {self._prefix}" if self._prefix else ""),
-            f"  {totals.solves} solves: {totals.failures} failed, {totals.newton_solves} without "
-            f"shortcuts, {totals.last_resorts} with a last resort",
+            f"  {totals.solves} solves: {totals.failures} failed, {totals.newton_solves} left to "
+            f"Newton, {totals.last_resorts} with a last resort",
             f"  {'':16}{'count':>9}{'seconds':>10}{'share':>7}",
             *(row(name, work.count, work.seconds) for name, work in rows.items()),
             row("our own work", "", totals.own_seconds),

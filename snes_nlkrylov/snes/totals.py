@@ -34,7 +34,7 @@ class Totals:
 
     solves: int
     failures: int
-    #: The solves below the level of shortcuts, and those in which a last resort took steps.
+    #: The solves at the plain level, and those in which a last resort took steps.
     newton_solves: int
     last_resorts: int
     residuals: Work

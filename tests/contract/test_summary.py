@@ -49,14 +49,21 @@ def ramp(text, prefix=None, solves=4, prepare=lambda program: None):
 
 
 @pytest.mark.parametrize(
-    "text", [LU, ILU, f"{ILU} -snes_lag_jacobian 1", f"{ILU} -snes_mf_operator"]
+    "text",
+    [
+        LU,
+        ILU,
+        f"{ILU} -snes_lag_jacobian 1",
+        f"{ILU} -snes_mf_operator",
+        f"{LU} -snes_nlkrylov_level plain",
+    ],
 )
 def test_counts_are_those_of_the_log(text):
     before = logged()
     totals = ramp(f"{text} -snes_nlkrylov_summary").solver.totals
     assert counts(totals) == list(logged() - before)
     assert (totals.solves, totals.failures, totals.last_resorts) == (4, 0, 0)
-    assert totals.newton_solves == 4 * ("-snes" in text)
+    assert totals.newton_solves == 4 * ("plain" in text)
     assert 0 < totals.own_seconds < totals.seconds
 
 

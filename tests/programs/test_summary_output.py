@@ -65,7 +65,7 @@ for _ in range(3):
 @both_ranks
 def test_from_python_with_a_new_snes_for_each_solve(ranks, tmp_path):
     output = script(ranks, tmp_path, NEW_SOLVERS, SUMMARY, SHORTCUTS)
-    assert output.count("3 solves: 0 failed, 0 without shortcuts") == 1
+    assert output.count("3 solves: 0 failed, 0 left to Newton") == 1
     assert "each solve had a new SNES" in output
 
 
