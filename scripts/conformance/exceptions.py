@@ -1,10 +1,7 @@
 """The cases that are not judged like the rest, each with its reason."""
 
 # These may do more work than Newton or find another root. They may not crash or fail.
-_SINGULAR = "from the far start our damping meets a singular Jacobian, and Newton starts again"
 EXPLAINED = {
-    "snes_ex10d_ex10-1": _SINGULAR,
-    "snes_ex10d_ex10-2": _SINGULAR,
     "snes_ex28-4": "a loose first step leads to where the field split is three times slower",
 }
 
