@@ -5,7 +5,7 @@ import types
 
 import numpy as np
 import pytest
-from models import GAMG, ILU, LU, Program, Reaction, implicit_stepper, march
+from models import GAMG, JACOBI, LU, Program, Reaction, implicit_stepper, march
 from petsc4py import PETSc
 from support import WORLD, flags, keep, raises
 
@@ -49,18 +49,12 @@ def ramp(text, prefix=None, solves=4, prepare=lambda program: None):
 
 
 @pytest.mark.parametrize(
-    "text",
-    [
-        LU,
-        ILU,
-        f"{ILU} -snes_lag_jacobian 1",
-        f"{ILU} -snes_mf_operator",
-        f"{LU} -snes_nlkrylov_level plain",
-    ],
+    "text", ["", "-snes_lag_jacobian 1", "-snes_mf_operator", "-snes_nlkrylov_level plain"]
 )
 def test_counts_are_those_of_the_log(text):
+    """The log also counts the set-ups of a PC's blocks, so this PC has none."""
     before = logged()
-    totals = ramp(f"{text} -snes_nlkrylov_summary").solver.totals
+    totals = ramp(f"{JACOBI} {text} -snes_nlkrylov_summary").solver.totals
     assert counts(totals) == list(logged() - before)
     assert (totals.solves, totals.failures, totals.last_resorts) == (4, 0, 0)
     assert totals.newton_solves == 4 * ("plain" in text)
@@ -151,7 +145,7 @@ def test_a_failure_is_counted_with_its_last_resort():
 
 
 def test_time_steps_are_summed():
-    ts, u = implicit_stepper(Reaction(8), f"{LU} -snes_nlkrylov_summary")
+    ts, u = implicit_stepper(Reaction(8), f"{JACOBI} -snes_nlkrylov_summary")
     ts.getSNES().setOptionsPrefix(next(_prefixes))
     before = logged()
     march(ts, u, np.full(5, 1e-2))
