@@ -10,7 +10,7 @@ import sys
 
 from petsc4py import PETSc
 
-from ..constants import CONTRACTS, LONG_SOLVE, STAGNATION
+from ..constants import BALANCED, CONTRACTS, LONG_SOLVE, LOOSEST, STAGNATION
 from ..records import Aim, Outcome, Sizes, Task
 from ..watchdog import Watchdog
 from .cycle import Cycle, basis_capacity
@@ -33,6 +33,8 @@ class Cycles:
         self._spare = space.vector()
         #: The matrix that the window's images are of, and the steps of the last solve.
         self._version = self._last_steps = 0
+        #: Whether the last long solve had to orthogonalise fully.
+        self.has_long_recurrence = False
         self.forget()
 
     @property
@@ -51,7 +53,9 @@ class Cycles:
         self._follow_matrix()
         norm, z_norm, plain_norm = self.space.norms(g, z, system.unweighted(g))
         window.begin_solve(g, norm)
-        goal, steps = norm * min(aim.reduction, aim.norm / (plain_norm or 1)), 0
+        # A KSP with its PC on the left tests only the preconditioned residual.
+        slack = max(min(BALANCED, LOOSEST / aim.reduction), 1.0) if system.is_left else 1.0
+        goal, steps = norm * min(slack * aim.reduction, aim.norm / (plain_norm or 1)), 0
         watchdog = Watchdog(STAGNATION, CONTRACTS)
         while True:
             rtol = min(goal / (window.residual_norm or 1), 0.9)
@@ -66,13 +70,15 @@ class Cycles:
             # A small residual is no small error, so the preconditioned one must fall too.
             system.precondition(step.model, self._spare)
             z_left, left = self.space.norms(self._spare, system.unweighted(step.model))
-            reduction = max(step.eta, z_left / (z_norm or 1))
+            reduction = max(step.eta / slack, z_left / (z_norm or 1))
             shortfall = max(reduction / aim.reduction, left / aim.norm)
             if is_over or not shortfall > 1:
                 break
             goal = CONTRACTS * window.residual_norm / shortfall
         step.vector.copy(x)
         self._last_steps = steps
+        if steps > 2 * self._steps:
+            self.has_long_recurrence = not pair.is_short
         return Outcome(steps, reduction, shortfall <= 1)
 
     def _follow_matrix(self) -> None:

@@ -13,7 +13,7 @@ from .._petsc import ksp as petsc_ksp
 from .._petsc.calls import EPSILON
 from .._petsc.matrices import can_multiply
 from .._petsc.solvers import get_over_failure, has_failed_here
-from ..constants import LONG_SOLVE, PETSC_RESTART, SPARE_MEMORY, TIGHTEST
+from ..constants import LONG_ROW, LONG_SOLVE, PETSC_RESTART, SPARE_MEMORY, TIGHTEST
 from ..records import Aim, Counts, Outcome, PcKind, Sizes, Stop
 from ..stopwatch import Timed
 from .account import Account
@@ -246,9 +246,27 @@ class LinearSolver:
         iterates = self._iterates
         limit = self.account.affordable_steps(aim.reduction) if self.pc.is_old else math.inf
         if self._prefers_applications_method(iterates):
+            if (patience := self._patience_with_restarts()) < min(limit, self._ksp.max_it):
+                return self._by_application_then_ours(b, x, aim, patience, limit)
             is_factored = self._kind is PcKind.DIRECT and not self.pc.is_old
             return self._by_application(b, x, None if is_factored or not iterates else aim, limit)
         return self._by_our_iteration(b, x, aim, first_direction, limit)
+
+    def _patience_with_restarts(self) -> float:
+        """The steps after which the application's GMRES has shown that its restarts slow it."""
+        restart = petsc_ksp.restart_length(self._ksp)
+        return 2 * restart if restart and self._cycles_may_solve() else math.inf
+
+    def _by_application_then_ours(
+        self, b: PETSc.Vec, x: PETSc.Vec, aim: Aim, patience: float, limit: float
+    ) -> Outcome:
+        outcome = self._by_application(b, x, aim, patience)
+        if self._ksp.getConvergedReason() != _Reason.DIVERGED_MAX_IT:
+            return outcome
+        self._start_again(x)
+        ours = self._by_our_iteration(b, x, aim, None, limit)
+        self._ksp.setIterationNumber(outcome.steps + ours.steps)
+        return ours
 
     def _by_our_iteration(
         self,
@@ -286,8 +304,19 @@ class LinearSolver:
         if self._kind is PcKind.EXPENSIVE or (self._has_bounds and is_old):
             return False
         is_long = self._last_steps > max(self._sizes.m, LONG_SOLVE)
+        return not (is_long and self._cycles_may_solve())
+
+    def _cycles_may_solve(self) -> bool:
+        """Under a cheap PC they take the long solves, unless the application has a reason."""
+        system, is_cheap = self.system, self._kind in (PcKind.NONE, PcKind.CHEAP)
+        if self._client.needs_own_method or system.is_singular or not is_cheap:
+            return False
+        # Such a step streams twice the vectors of one of GMRES, and saves too few steps for that.
+        is_dear = isinstance(self._iteration, Cycles) and self._iteration.has_long_recurrence
+        if is_dear and 0 < system.entries < LONG_ROW:
+            return False
         has_long_restart = petsc_ksp.restart_length(self._ksp) > PETSC_RESTART
-        return not is_long or has_long_restart or (system.is_weighted and system.is_left)
+        return not (has_long_restart or (system.is_weighted and system.is_left))
 
     def _by_application(self, b: PETSc.Vec, x: PETSc.Vec, aim: Aim | None, limit: float) -> Outcome:
         """Run the KSP's own method: to an aim of ours, or else just as the application set it."""
