@@ -53,9 +53,12 @@ def ramp(text, prefix=None, solves=4, prepare=lambda program: None):
 )
 def test_counts_are_those_of_the_log(text):
     """The log also counts the set-ups of a PC's blocks, so this PC has none."""
-    before = logged()
-    totals = ramp(f"{JACOBI} {text} -snes_nlkrylov_summary").solver.totals
-    assert counts(totals) == list(logged() - before)
+    PETSc.Log.begin()
+    # An error in an earlier test may have left an event open, and so uncounted, in its stage.
+    with PETSc.Log.Stage("summary"):
+        before = logged()
+        totals = ramp(f"{JACOBI} {text} -snes_nlkrylov_summary").solver.totals
+        assert counts(totals) == list(logged() - before)
     assert (totals.solves, totals.failures, totals.last_resorts) == (4, 0, 0)
     assert totals.newton_solves == 4 * ("plain" in text)
     assert 0 < totals.own_seconds < totals.seconds
