@@ -84,7 +84,8 @@ def test_every_reason_is_documented():
 
 def test_public_names():
     methods = {"GCR", "GMRESR", "GCRO", "LGMRES", "Orthomin"}
-    assert set(snes_nlkrylov.__all__) == methods | {"as_mat", "as_vec", "use_complex_step"}
+    helpers = {"as_mat", "as_vec", "install", "use_complex_step"}
+    assert set(snes_nlkrylov.__all__) == methods | helpers
 
 
 def test_matrix_and_vector_share_memory_and_norm():
