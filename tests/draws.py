@@ -275,10 +275,17 @@ def false_claim(draw, start, ours):
 
 
 def is_luck(draw, start, newton):
-    """Beyond a fold Newton wanders chaotically. A new newtonls then takes quite another path."""
-    again = Contestant(draw, "newtonls")
-    again.solve(start)
-    return again.reason <= 0 or abs(again.program.iterations - newton.program.iterations) > 5
+    """Beyond a fold Newton wanders chaotically. A new newtonls then takes quite another path.
+
+    So does one whose linear solves err in another way, as ours may within the KSP's tolerance.
+    """
+    for factor in 1, 0.3, 0.1:
+        again = Contestant(draw, "newtonls")
+        again.program.ksp.setTolerances(rtol=factor * again.program.ksp.rtol)
+        again.solve(start)
+        if again.reason <= 0 or abs(again.program.iterations - newton.program.iterations) > 5:
+            return True
+    return False
 
 
 def fault(draw, start, goes_on, ours, newton):

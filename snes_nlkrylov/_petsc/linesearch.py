@@ -23,8 +23,10 @@ _length = getter("SNESLineSearchGetLambda", Real)
 #: Both are PETSc's `bt` under another name. The first tells "nobody chose" from "the user chose
 #: bt". The second asks for natural damping from the first step.
 _UNCHOSEN, _NATURAL = b"nlkrylov_bt", b"nlkrylov"
-#: These keep no state between steps, and take the whole step near a root.
-_STATELESS = _UNCHOSEN, _NATURAL, b"bt", b"cp", b"basic", b"none"
+#: These take the whole of a good step.
+_CONTENT = _UNCHOSEN, _NATURAL, b"bt", b"basic", b"none"
+#: These keep no state between steps, and take about the whole step near a root.
+_STATELESS = *_CONTENT, b"cp"
 #: The default of maxstep, and that of maxlambda, which has taken its place.
 _NO_LONGEST = 1e8, 1.0
 _CUBIC = 3
@@ -82,6 +84,9 @@ class PetscLineSearch:
 
     def is_stateless(self) -> bool:
         return self._type() in _STATELESS
+
+    def takes_good_steps(self) -> bool:
+        return self._type() in _CONTENT
 
     def edits_steps(self) -> bool:
         """Whether even a step that needs no search must pass through it."""

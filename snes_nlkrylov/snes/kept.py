@@ -81,9 +81,9 @@ class Kept:
 
     def terms(self, snes: PETSc.SNES, facts: Facts, choices: Choices, norm: float) -> Terms:
         settings = self._settings
-        # A search that minimises ‖f‖ would cut the steps that are accurate only in the error.
+        # A search for the best length is misled by steps that are accurate only in the error.
         is_exact = facts.wants_newtons_steps or settings.level == "linear"
-        may_loosen = facts.search_is_stateless and not is_exact
+        may_loosen = facts.search_takes_good_steps and not is_exact
         may_tighten = not (snes.getUseEW() or facts.differenced or facts.has_own_test)
         stopping = choices.stopping(snes, norm, facts.has_own_test)
         return Terms(stopping, time_step(snes), settings.recycle, may_loosen, may_tighten)

@@ -182,5 +182,5 @@ def test_stop_on_increment_repeats_no_residual(search, text):
         return repeats
 
     ours, newton = ours_and_newton(run)
-    # Some of PETSc's searches repeat a point by themselves.
-    assert ours <= (1.5 * newton + 8 if newton else 0)
+    # PETSc's secant searches repeat a point by themselves, where a step is down to rounding.
+    assert ours <= (0 if search in ("basic", "bt") and not newton else 1.5 * newton + 8)

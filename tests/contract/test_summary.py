@@ -23,6 +23,14 @@ def nothing_to_print_at_the_exit(monkeypatch):
     monkeypatch.setattr(summary, "_ledgers", {})
 
 
+@pytest.fixture
+def own_stage():
+    """An error in an earlier test may have left an event open, and so uncounted, in its stage."""
+    PETSc.Log.begin()
+    with PETSc.Log.Stage("summary"):
+        yield
+
+
 def logged():
     PETSc.Log.begin()
     return np.array([PETSc.Log.Event(name).getPerfInfo()["count"] for name in EVENTS])
@@ -51,14 +59,11 @@ def ramp(text, prefix=None, solves=4, prepare=lambda program: None):
 @pytest.mark.parametrize(
     "text", ["", "-snes_lag_jacobian 1", "-snes_mf_operator", "-snes_nlkrylov_level plain"]
 )
-def test_counts_are_those_of_the_log(text):
+def test_counts_are_those_of_the_log(text, own_stage):
     """The log also counts the set-ups of a PC's blocks, so this PC has none."""
-    PETSc.Log.begin()
-    # An error in an earlier test may have left an event open, and so uncounted, in its stage.
-    with PETSc.Log.Stage("summary"):
-        before = logged()
-        totals = ramp(f"{JACOBI} {text} -snes_nlkrylov_summary").solver.totals
-        assert counts(totals) == list(logged() - before)
+    before = logged()
+    totals = ramp(f"{JACOBI} {text} -snes_nlkrylov_summary").solver.totals
+    assert counts(totals) == list(logged() - before)
     assert (totals.solves, totals.failures, totals.last_resorts) == (4, 0, 0)
     assert totals.newton_solves == 4 * ("plain" in text)
     assert 0 < totals.own_seconds < totals.seconds
@@ -147,7 +152,7 @@ def test_a_failure_is_counted_with_its_last_resort():
     assert (totals.failures, totals.newton_solves, totals.last_resorts) == (1, 0, 1)
 
 
-def test_time_steps_are_summed():
+def test_time_steps_are_summed(own_stage):
     ts, u = implicit_stepper(Reaction(8), f"{JACOBI} -snes_nlkrylov_summary")
     ts.getSNES().setOptionsPrefix(next(_prefixes))
     before = logged()

@@ -54,6 +54,7 @@ class Facts(NamedTuple):
     has_objective: bool
     search_is_chosen: bool
     search_is_stateless: bool
+    search_takes_good_steps: bool
     #: False for a smoother or a nonlinear preconditioner, which just takes its steps.
     tests: bool
     has_own_test: bool
@@ -106,6 +107,7 @@ def read_facts(
         has_objective=petsc_snes.has_objective(snes),
         search_is_chosen=search.is_chosen() or "search" in choices,
         search_is_stateless=search.is_stateless(),
+        search_takes_good_steps=search.takes_good_steps(),
         tests=tests and not petsc_snes.takes_fixed_steps(snes),
         has_own_test=petsc_snes.has_own_test(snes),
         bounded=has_bounds(snes),
