@@ -1,10 +1,11 @@
 """Habits of real programs that touch the whole process, so that each runs in one of its own."""
 
 import platform
+import sys
 
 import pytest
 from petsc4py import PETSc
-from support import flags, launch, script
+from support import SHORTCUTS, flags, launch, script
 
 PRELUDE = """
 import ctypes, resource, sys
@@ -43,10 +44,16 @@ def test_subnormals_that_are_flushed_to_zero(tmp_path):
 
 
 @pytest.mark.parametrize("pc", ["lu", "ilu", "mg"])
-def test_floating_point_traps_catch_nothing_of_ours(pc, tutorial, tmp_path):
-    text = f"-da_refine 3 -par 6 -pc_type {pc} -fp_trap -snes_converged_reason"
-    output = launch(1, tutorial("snes/tutorials/ex5.c"), f"-python {flags()} {text}", cwd=tmp_path)
-    assert "Nonlinear solve converged" in output
+@pytest.mark.parametrize("way", ["type", "run"])
+def test_floating_point_traps_catch_nothing_of_ours(way, pc, tutorial, tmp_path):
+    program, text = tutorial("snes/tutorials/ex5.c"), f"-da_refine 3 -par 6 -pc_type {pc} -fp_trap"
+    if way == "run":
+        command = sys.executable, "-m snes_nlkrylov run", program, text, SHORTCUTS
+    elif PETSc.Sys.getVersion() < (3, 19):
+        pytest.skip("there -python itself traps, under newtonls too")
+    else:
+        command = program, text, f"-python {flags()}"
+    assert "Nonlinear solve converged" in launch(1, *command, "-snes_converged_reason")
 
 
 MUMPS_FAILS = """
