@@ -13,7 +13,7 @@ from .._petsc import ksp as petsc_ksp
 from .._petsc.calls import EPSILON
 from .._petsc.matrices import can_multiply
 from .._petsc.solvers import get_over_failure, has_failed_here
-from ..constants import LONG_ROW, LONG_SOLVE, PETSC_RESTART, SPARE_MEMORY, TIGHTEST
+from ..constants import CONTRACTS, LONG_ROW, LONG_SOLVE, PETSC_RESTART, SPARE_MEMORY, TIGHTEST
 from ..records import Aim, Counts, Outcome, PcKind, Sizes, Stop
 from ..stopwatch import Timed
 from .account import Account
@@ -345,6 +345,10 @@ class LinearSolver:
         if not (iterates or can_multiply(self.system.matrix)):
             return Outcome(steps, 1.0, has_arrived=True)  # The matrix is a placeholder.
         norm, left = self._measure(b, x)
+        if wanted > rtol and left > CONTRACTS * norm:
+            # A loose solve under a left PC need not lower ‖f‖, and a line search would then fail.
+            self._start_again(x)
+            return self._by_application(b, x, None, limit)
         if client.show:
             client.show(0, norm)
             client.show(steps, left)
