@@ -11,6 +11,9 @@ import snes_nlkrylov
 from snes_nlkrylov.linear.vectors import blas
 
 pytestmark = pytest.mark.mpi
+
+#: With a matrix, an option of the inner solve asks for the paper's loop. This one is the default m.
+PAPERS_LOOP = "-nlkrylov_ksp_max_it 20"
 NO_RESTART = "-snes_nlkrylov_restart_tol inf"
 
 
@@ -77,7 +80,7 @@ def test_window_is_orthonormal_and_holds_images(method, seed, storage):
     problem, errors = linear(A, b), []
 
     def inspect(snes, iteration, norm):
-        window = snes.getPythonContext()._kept.work.window
+        window = snes.getPythonContext()._driver.resources.work.window
         if window.size:
             P, V = (np.array([problem.gather(v) for v in B.vecs]).T for B in (window.P, window.V))
             errors.extend([abs(V.T @ V - np.eye(window.size)).max(), abs(A @ P - V).max()])
@@ -85,7 +88,7 @@ def test_window_is_orthonormal_and_holds_images(method, seed, storage):
     text = (
         f"-snes_nlkrylov_m {generator.integers(1, 8)} -snes_nlkrylov_k {generator.integers(1, 8)} "
         f"-snes_nlkrylov_preset {generator.choice(['default', 'paper'])} -snes_rtol 1e-8 "
-        f"-pc_type {generator.choice(['none', 'jacobi'])} -snes_max_it 40"
+        f"-pc_type {generator.choice(['none', 'jacobi'])} -snes_max_it 40 {PAPERS_LOOP}"
     )
     solve(problem, text, method, "assembled", lambda snes: snes.setMonitor(inspect))
     assert errors
@@ -103,6 +106,7 @@ def test_exact_preconditioner_solves_a_linear_problem_in_one_step(method):
 def notes_of(problem, text="", jacobian="differences", prepare=None, method="GMRESR"):
     records = []
     solver = getattr(snes_nlkrylov, method)(monitor=records.append)
+    text += f" {PAPERS_LOOP}" * (jacobian == "assembled")
     result = solve(problem, f"-snes_rtol 1e-10 {text}", solver, jacobian, prepare)
     assert result.reason > 0
     assert small_residual(problem, result.vec, 1e-10)[0]
@@ -150,7 +154,7 @@ def test_short_recurrence_lasts_on_a_fine_mesh_and_keeps_up_with_minres(method, 
     text = "-pc_type jacobi -snes_rtol 1e-8 -snes_stol 0"
     records = []
     solver = getattr(snes_nlkrylov, method)(monitor=records.append)
-    result = solve(linear(A, b), text, solver, "assembled")
+    result = solve(linear(A, b), f"{text} {PAPERS_LOOP}", solver, "assembled")
     exact = np.linalg.solve(A, b)
     assert_root(result, exact, 1e-7 * exact.max())
     assert all("short recurrence" in record.notes for record in records)
