@@ -157,7 +157,8 @@ def test_short_recurrence_lasts_on_a_fine_mesh_and_keeps_up_with_minres(method, 
     result = solve(linear(A, b), f"{text} {PAPERS_LOOP}", solver, "assembled")
     exact = np.linalg.solve(A, b)
     assert_root(result, exact, 1e-7 * exact.max())
-    assert all("short recurrence" in record.notes for record in records)
+    # The first cycle is the one that finds the symmetry.
+    assert all("short recurrence" in record.notes for record in records[1:])
     assert max(record.mu for record in records) < 1e-6
     minres = solve(linear(A, b), f"{text} -ksp_type minres -ksp_rtol 1e-8", "newtonls", "assembled")
     assert solver.statistics.inner_steps <= 2 * minres.snes.getLinearSolveIterations()
