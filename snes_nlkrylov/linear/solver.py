@@ -284,6 +284,9 @@ class LinearSolver:
         outcome = self._iterate(b, z, x, aim, min(limit, ksp.max_it) if iterates else limit)
         if outcome.has_arrived:
             norm, left = self._measure(b, x)
+            if left > CONTRACTS * norm:
+                # With weighted rows a solve need not lower ‖f‖, and a line search would then fail.
+                return outcome._replace(has_arrived=False)
             if not iterates and petsc_ksp.is_monitored(ksp):
                 petsc_ksp.show_step(ksp, 0, norm)
                 petsc_ksp.show_step(ksp, 1, left)
