@@ -19,9 +19,14 @@ KspHook = ctypes.PYFUNCTYPE(c_int, *[c_void_p] * 4)
 Search = ctypes.PYFUNCTYPE(c_int, c_void_p, c_void_p)
 
 #: The code for a Python error would crash petsc4py's handler, as no exception is set meanwhile.
-_PETSC_ERR_LIB = 76
+PETSC_ERR_LIB = 76
 #: An exception that is on its way out through PETSc's C code.
 _pending: list[BaseException] = []
+
+
+def address_of(pointer: Any) -> int | None:
+    # ctypes.cast would tie the pointer into a reference cycle.
+    return c_void_p.from_address(ctypes.addressof(pointer)).value
 
 
 class Callback:
@@ -33,12 +38,11 @@ class Callback:
                 without_traps(function, *arguments)
             except BaseException as error:  # ctypes would print it and go on.
                 _pending[:] = [error]
-                return _PETSC_ERR_LIB
+                return PETSC_ERR_LIB
             return 0
 
         self.pointer = prototype(guarded)
-        # ctypes.cast would tie the pointer into a reference cycle.
-        self.address = c_void_p.from_address(ctypes.addressof(self.pointer)).value
+        self.address = address_of(self.pointer)
 
 
 def run(function: Callable[..., int], *arguments: Any) -> None:

@@ -12,19 +12,14 @@ from typing import Any, NamedTuple
 
 from petsc4py import PETSc
 
-from .callbacks import Operation
+from .callbacks import PETSC_ERR_LIB, Operation, address_of
 from .calls import call, free, get, variable
 from .fields import Field, Scratch
 
 #: The C type of the operations that view a SNES and read its options.
 OperationWithArgument = ctypes.PYFUNCTYPE(c_int, c_void_p, c_void_p)
-PETSC_ERR_LIB = 76
 #: PETSc holds pointers to these for as long as the process lives.
 _creators: list[Any] = []
-
-
-def address_of(callback: Any) -> int | None:
-    return ctypes.cast(callback, c_void_p).value
 
 
 def reporting(function: Callable[..., int]) -> Callable[..., int]:

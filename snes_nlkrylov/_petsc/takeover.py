@@ -12,16 +12,14 @@ from typing import Any, Protocol
 from petsc4py import PETSc
 
 from . import process
-from .callbacks import Operation, run
+from .callbacks import PETSC_ERR_LIB, Operation, address_of, run
 from .calls import call, library
 from .fields import Scratch
 from .layout import layout
 from .newton import Loop
 from .registry import (
-    PETSC_ERR_LIB,
     LifeCycle,
     OperationWithArgument,
-    address_of,
     as_snes,
     as_viewer,
     life_cycle,

@@ -107,10 +107,10 @@ class Host:
 
 
 def _truth(name: str, text: str | None) -> bool:
-    word = (text or "true").lower()
-    if word not in ("1", "true", "yes", "on", "0", "false", "no", "off"):
-        raise ValueError(f"-{name} takes true or false, not {text!r}")
-    return word in ("1", "true", "yes", "on")
+    try:
+        return settings.parse_flag(text or "")
+    except ValueError:
+        raise ValueError(f"-{name} takes true or false, not {text!r}") from None
 
 
 @contextmanager

@@ -35,7 +35,7 @@ def _positive(value: Any) -> float:
     return float(value)
 
 
-def _flag(value: Any) -> bool:
+def parse_flag(value: Any) -> bool:
     text = str(value).lower()
     if text not in ("", "1", "true", "yes", "on", "0", "false", "no", "off"):
         raise ValueError
@@ -43,11 +43,11 @@ def _flag(value: Any) -> bool:
 
 
 def _flag_or_auto(value: Any) -> bool | None:
-    return None if value == "auto" else _flag(value)
+    return None if value == "auto" else parse_flag(value)
 
 
 def _flag_or_function(value: Any) -> Any:
-    return value if callable(value) else _flag(value)
+    return value if callable(value) else parse_flag(value)
 
 
 def _scale(value: Any) -> Any:
@@ -120,11 +120,11 @@ TABLE = {setting.name: setting for setting in (
             "carry useful directions from one solve to the next"),
     Setting("scale", "sizes above 0, one a field; auto; none; or a Vec", _scale, None, None,
             "the typical sizes of the unknowns"),
-    Setting("final_jacobian", "true or false", _flag, True, True,
+    Setting("final_jacobian", "true or false", parse_flag, True, True,
             "end each solve with a step on a new Jacobian, as adjoints need"),
     Setting("costs", "estimate; measure; or four numbers", _costs, "estimate", "estimate",
             "the costs of a residual, an assembly, a set-up and a PC application"),
-    Setting("summary", "true or false", _flag, False, False,
+    Setting("summary", "true or false", parse_flag, False, False,
             "print the totals of the whole run at its end"),
     Setting("monitor", "true or false", _flag_or_function, False, False,
             "print the details of each iteration"),
