@@ -13,9 +13,6 @@ from .constants import TIGHTEST
 
 #: A smaller gain changes ‖f‖ by no more than rounding does.
 USELESS_GAIN = 1e-7
-#: Whether a null space is taken out; and the versions of the active set and the scale, or 0.
-Frame = tuple[int, int, int]
-PLAIN_FRAME: Frame = 0, 0, 0
 
 
 class PcKind(Enum):
@@ -67,20 +64,6 @@ class Sizes:
     short_k: int
     #: Whether m may grow up to the restart that the application has chosen.
     follows_restart: bool
-
-
-@dataclass(slots=True, eq=False)
-class Point:
-    """An x with its true residual, in vectors that the application cannot overwrite."""
-
-    x: Vec
-    f: Vec
-    #: ‖f‖ as the SNES sees it. Bounds reduce it.
-    norm: float
-    #: The residual as the model sees it; its norm; and the frame, or map f ↦ g, that made it.
-    g: Vec
-    merit: float
-    frame: Frame | None = PLAIN_FRAME
 
 
 class Task(NamedTuple):
@@ -151,35 +134,6 @@ class Step(NamedTuple):
         return self.gain > USELESS_GAIN and 0 < self.norm < math.inf
 
 
-class Trial(NamedTuple):
-    """A point along a step."""
-
-    point: Point
-    length: float
-    #: ‖g₊‖/‖g‖; NaN if the point is not finite.
-    ratio: float
-    #: ‖g₊ - what the model expects‖/‖g‖.
-    model_error: float
-    #: ⟨g, g₊⟩/‖g‖².
-    overlap: float = math.nan
-    x_norm: float = math.nan
-
-
-class Iterate(NamedTuple):
-    """What a loop hands to the SNES as one iteration."""
-
-    point: Point
-    #: The norm of the last step, or infinity if a small one would be no sign of a small error.
-    step_norm: float
-    length: float = 1.0
-    #: False for a point that may meet the tolerance and still be far from the root.
-    may_converge: bool = True
-    #: For a linear update: the step from `point` whose end the monitors see.
-    unchecked: Step | None = None
-    #: For a step of PETSc's line search, which has left the update vector as it should be.
-    x_norm: float | None = None
-
-
 @dataclass(slots=True)
 class Stopping:
     """When the SNES will be content, as far as that can be known."""
@@ -221,10 +175,6 @@ class Stop(Exception):
 
     def __init__(self, ending: Ending) -> None:
         self.ending = ending
-
-
-class Verdict(Exception):
-    """Ends the solve: a test, monitor, hook or check of the application's has set a reason."""
 
 
 @dataclass(slots=True)

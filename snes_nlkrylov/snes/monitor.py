@@ -10,8 +10,9 @@ from petsc4py import PETSc
 from .._petsc.linesearch import PetscLineSearch
 from ..linear.window import Window
 from ..nonlinear.newton.steps import NewtonSteps
+from ..nonlinear.problem.points import Point
 from ..nonlinear.problem.problem import Problem
-from ..records import Counts, Point, Step
+from ..records import Counts, Step
 
 
 @dataclass(frozen=True)

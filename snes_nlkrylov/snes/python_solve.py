@@ -1,4 +1,4 @@
-"""One solve by a loop in Python: it gathers the tools, runs it, and leaves the SNES in order."""
+"""One solve by a loop in Python: it gathers the context, runs it, and leaves the SNES in order."""
 
 from __future__ import annotations
 
@@ -11,16 +11,17 @@ from petsc4py import PETSc
 from .._petsc import ksp as petsc_ksp
 from .._petsc.snes import clear_failures, set_reason, time_step
 from ..nonlinear.nlkrylov.bounded_steps import BoundedSteps
-from ..nonlinear.nlkrylov.floor import residual_is_noise
+from ..nonlinear.nlkrylov.context import OuterIterate, SolveContext
 from ..nonlinear.nlkrylov.inner import InnerSolver
 from ..nonlinear.nlkrylov.matrix_free import MatrixFree
 from ..nonlinear.nlkrylov.paper import paper
+from ..nonlinear.nlkrylov.rounding_floor import residual_is_noise
 from ..nonlinear.nlkrylov.safeguard import LastResorts, Safeguard, follow
-from ..nonlinear.nlkrylov.subroutine import Subroutine, Template
-from ..nonlinear.nlkrylov.tools import Tools
-from ..nonlinear.problem.problem import Problem
+from ..nonlinear.nlkrylov.subroutine import Subroutine, WindowStepper
+from ..nonlinear.problem.points import Point
+from ..nonlinear.problem.problem import Problem, StoppedByApplication
 from ..nonlinear.warm_start import remember_root, resembles_last_root
-from ..records import Ending, Iterate, Point, Stop, Verdict
+from ..records import Ending, Stop
 from .choices import Choices
 from .endings import MEANINGS
 from .monitor import Monitor
@@ -46,8 +47,8 @@ class PythonSolve:
     ) -> None:
         self._problem, self._work, self._choices, self._monitor = problem, work, choices, monitor
         if work.cycle:
-            work.cycle.forget_symmetry(allow_cg=work.needs.settings.preset == "default")
-        self._template = Template(problem, work.window, inner, work.cycle, subroutine)
+            work.cycle.forget_symmetry(allow_cg=work.spec.settings.preset == "default")
+        self._stepper = WindowStepper(problem, work.window, inner, work.cycle, subroutine)
         shows_bounds = "bounds monitor" in choices
         self._report = SnesReport(problem, work.last_x, monitor, shows_bounds)
         work.window.restarts = 0
@@ -68,10 +69,10 @@ class PythonSolve:
             try:
                 start = problem.start()
                 steps = linear_level(problem, start.norm) if linear_level else None
-                tools = self._tools(start, steps)
-                if not self._report(Iterate(start, 0.0)):
-                    self._iterate(tools, start, tries_papers_loop, has_resorts)
-            except Verdict:
+                context = self._context(start, steps)
+                if not self._report(OuterIterate(start, 0.0)):
+                    self._iterate(context, start, tries_papers_loop, has_resorts)
+            except StoppedByApplication:
                 pass
             except Stop as stop:
                 ending = self._refine(stop.ending)
@@ -99,7 +100,7 @@ class PythonSolve:
         with self._leaving_in_order(), suppress(Stop):
             start, failed = self._both_ends(x0)
             if not residual_is_noise(problem, failed):
-                resorts = LastResorts(self._tools(start, None), steps)
+                resorts = LastResorts(self._context(start, None), steps)
                 return resorts.rescue(start, failed, finish_from, lambda: problem.move(failed))
         return False
 
@@ -107,10 +108,10 @@ class PythonSolve:
         """Go on from Newton's root until each field of the scale has converged too."""
         problem, report, snes = self._problem, self._report, self._problem.snes
         reason, iteration = snes.getConvergedReason(), snes.getIterationNumber()
-        with self._leaving_in_order(), suppress(Stop, Verdict):
+        with self._leaving_in_order(), suppress(Stop, StoppedByApplication):
             start, root = self._both_ends(x0)
-            problem.points.anchor, tools = root, self._tools(start, None)
-            loop = MatrixFree(tools)
+            problem.points.anchor, context = root, self._context(start, None)
+            loop = MatrixFree(context)
             if not loop.has_balanced(start, root):
                 report.go_back(root, iteration)
                 set_reason(snes, 0)
@@ -150,31 +151,31 @@ class PythonSolve:
             work.release()
 
     def _iterate(
-        self, tools: Tools, start: Point, tries_papers_loop: bool, has_resorts: bool
+        self, context: SolveContext, start: Point, tries_papers_loop: bool, has_resorts: bool
     ) -> None:
         work, facts, report = self._work, self._problem.facts, self._report
         if facts.has_own_test:
             start = self._problem.after_edits(start)
         if not start.norm and not facts.has_hooks:
             # Empty steps serve -snes_force_iteration, and a smoother.
-            follow(report, iter(lambda: Iterate(start, 0.0), None))
-        elif tries_papers_loop and work.needs.settings.preset == "paper":
-            follow(report, paper(tools, start))
+            follow(report, iter(lambda: OuterIterate(start, 0.0), None))
+        elif tries_papers_loop and work.spec.settings.preset == "paper":
+            follow(report, paper(context, start))
         elif tries_papers_loop and not facts.tests:
-            if not follow(report, MatrixFree(tools)(start)):
+            if not follow(report, MatrixFree(context)(start)):
                 raise Stop(Ending.NO_DESCENT)
         else:
             is_due = tries_papers_loop and work.papers_loop.is_due()
             is_free = not (facts.search_is_chosen or facts.edits_steps)
             try:
-                Safeguard(tools, report).solve(start, is_due, has_resorts and is_free)
+                Safeguard(context, report).solve(start, is_due, has_resorts and is_free)
             finally:
                 if is_due:
                     work.papers_loop.note(has_paid=not self._problem.counts.used_newton)
 
-    def _tools(self, start: Point, steps: BoundedSteps | None) -> Tools:
+    def _context(self, start: Point, steps: BoundedSteps | None) -> SolveContext:
         problem, work = self._problem, self._work
-        needs, settings, facts = work.needs, work.needs.settings, problem.facts
+        spec, settings, facts = work.spec, work.spec.settings, problem.facts
         (gap,) = work.space.norms(work.last_root.gap_to(start.x, work.space.scratch))
         is_warm = bool(time_step(problem.snes)) or work.last_root.is_near(gap)
         if not settings.recycle:
@@ -182,15 +183,15 @@ class PythonSolve:
         work.window.size *= work.window_pays
         # A linear update has no true residual to show to a hook.
         is_plain = not (facts.has_hooks or facts.bounded or settings.scale is not None)
-        return Tools(
+        return SolveContext(
             problem,
             self._choices.stopping(problem.snes, start.norm, facts.has_own_test),
-            needs.method,
-            needs.m,
+            spec.method,
+            spec.m,
             settings.update if is_plain else "nonlinear",
             settings.theta,
             work.window,
-            self._template,
+            self._stepper,
             work.cycle,
             work.past,
             self._monitor,

@@ -14,8 +14,10 @@ from .._petsc.snes import (
     set_norms,
     set_reason,
 )
-from ..nonlinear.problem.problem import Problem
-from ..records import Ending, Iterate, Point, Stop, Verdict
+from ..nonlinear.nlkrylov.context import OuterIterate
+from ..nonlinear.problem.points import Point
+from ..nonlinear.problem.problem import Problem, StoppedByApplication
+from ..records import Ending, Stop
 from .monitor import Monitor, print_active_set
 
 #: These end a loop. Another may follow, with limits of its own.
@@ -43,12 +45,12 @@ class SnesReport:
         self._call_monitors = problem.timed(self._snes.monitor)
         self.iteration = -1
 
-    def __call__(self, iterate: Iterate) -> bool:
+    def __call__(self, iterate: OuterIterate) -> bool:
         """Hand an iterate to the SNES. True on success; raises if the solve cannot go on."""
         snes, point, norm = self._snes, iterate.point, iterate.point.norm
         self._problem.residual.show(point)
-        if iterate.unchecked:
-            norm *= iterate.unchecked.eta
+        if iterate.linear_update:
+            norm *= iterate.linear_update.eta
             self._show_prediction(iterate)
         x_norm, move = self._show_update(iterate)
         self.iteration += 1
@@ -59,7 +61,9 @@ class SnesReport:
         snes.logConvergenceHistory(norm, inner_steps)
         reason = self._test(iterate, x_norm)
         if self._monitor and self.iteration:
-            self._monitor.emit(self.iteration, inner_steps, iterate.length, bool(iterate.unchecked))
+            self._monitor.emit(
+                self.iteration, inner_steps, iterate.length, bool(iterate.linear_update)
+            )
         if reason:
             set_reason(snes, reason)
         self._call_monitors(self.iteration, norm)
@@ -73,12 +77,12 @@ class SnesReport:
             set_reason(self._snes, 0)
             raise Stop(LIMITS[reason])
         if reason < 0:
-            raise Verdict
+            raise StoppedByApplication
         if not reason and not point.norm and self.iteration and self._problem.facts.tests:
             raise Stop(Ending.EXACT_ROOT)
         return reason > 0
 
-    def _test(self, iterate: Iterate, x_norm: float) -> int:
+    def _test(self, iterate: OuterIterate, x_norm: float) -> int:
         """The reason to stop at this iteration, or 0."""
         snes, is_last = self._snes, self.iteration >= self._max_it
         if reason := snes.getConvergedReason():
@@ -86,21 +90,21 @@ class SnesReport:
         if snes.getNormSchedule() not in _TESTING:
             return Reason.CONVERGED_ITS if is_last else 0
         norm, has_own_test = iterate.point.norm, self._problem.facts.has_own_test
-        if not iterate.unchecked and (iterate.may_converge or not has_own_test):
+        if not iterate.linear_update and (iterate.may_converge or not has_own_test):
             reason = self._call_test(self.iteration, x_norm, iterate.step_norm, norm)
         if reason == Reason.DIVERGED_DTOL and self._problem.bounds and not has_own_test:
             reason = 0  # vinewtonrsls has no such test.
         reason = reason if iterate.may_converge else min(reason, 0)
         return reason or (Reason.DIVERGED_MAX_IT if is_last else 0)
 
-    def _show_prediction(self, iterate: Iterate) -> None:
-        residual, step = self._problem.residual, iterate.unchecked
+    def _show_prediction(self, iterate: OuterIterate) -> None:
+        residual, step = self._problem.residual, iterate.linear_update
         assert step
         residual.x.axpy(-1.0, step.vector)
         step.model.copy(residual.f)
         residual.shown = None
 
-    def _show_update(self, iterate: Iterate) -> tuple[float, float]:
+    def _show_update(self, iterate: OuterIterate) -> tuple[float, float]:
         """Returns the norms of x and of the iteration's whole move."""
         x, x_norm, move = self._problem.residual.x, 0.0, 0.0
         if iterate.x_norm is not None and iterate.step_norm < math.inf:

@@ -17,7 +17,7 @@ from ..records import Counts, Method
 from ..stopwatch import Timed
 from .choices import Choices
 from .settings import Settings
-from .workspace import Needs, Workspace, read_needs, within_memory
+from .workspace import Workspace, WorkspaceSpec, read_spec, within_memory
 
 
 class Resources:
@@ -27,7 +27,7 @@ class Resources:
         self._method, self._choices = method, choices
         self.inner: InnerSolver | None = None
         self.work: Workspace | None = None
-        self._wanted: Needs | None = None
+        self._wanted: WorkspaceSpec | None = None
         #: An operator of ours, for a SNES that has no matrices.
         self.differences: PETSc.Mat | None = None
 
@@ -65,25 +65,25 @@ class Resources:
     def workspace(
         self, snes: PETSc.SNES, settings: Settings, facts: Facts, has_cycle: bool, has_window: bool
     ) -> Workspace:
-        needs = read_needs(snes, self._method, settings, facts, has_cycle)
-        needs = needs if has_window else replace(needs, k=1)
-        if self.work is None or self._wanted != needs:
+        spec = read_spec(snes, self._method, settings, facts, has_cycle)
+        spec = spec if has_window else replace(spec, k=1)
+        if self.work is None or self._wanted != spec:
             self._destroy_work()
-            x, self._wanted = snes.getSolution(), needs
-            self.work = Workspace(x, within_memory(x, needs, snes.getOptionsPrefix() or ""))
+            x, self._wanted = snes.getSolution(), spec
+            self.work = Workspace(x, within_memory(x, spec, snes.getOptionsPrefix() or ""))
         return self.work
 
     def problem(
         self, snes: PETSc.SNES, work: Workspace, facts: Facts, counts: Counts, timed: Timed
     ) -> Problem:
-        parts, pc = work.parts, self._pc(snes)
+        storage, pc = work.storage, self._pc(snes)
         self.inner_solver(snes).borrow(pc, snes.getDM())
-        if parts.bounds:
-            parts.bounds.read(snes, self._choices.bounds_tolerance)
-        if parts.scale:
-            parts.scale.read(snes, work.needs.settings.scale)
-        parts.may_stretch = not self._choices.differencing and EPSILON < 1e-10
-        return Problem(snes, parts, facts, pc, self.differences, counts, timed)
+        if storage.bounds:
+            storage.bounds.read(snes, self._choices.bounds_tolerance)
+        if storage.scale:
+            storage.scale.read(snes, work.spec.settings.scale)
+        storage.may_stretch = not self._choices.differencing and EPSILON < 1e-10
+        return Problem(snes, storage, facts, pc, self.differences, counts, timed)
 
     def reset(self) -> None:
         if self.inner:

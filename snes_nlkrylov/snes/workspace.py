@@ -14,7 +14,7 @@ from ..linear.vectors.contiguous import create_space
 from ..linear.window import Window
 from ..nonlinear.prediction import SOLVES, PastSolves
 from ..nonlinear.problem.facts import Facts
-from ..nonlinear.problem.parts import Parts
+from ..nonlinear.problem.storage import ProblemStorage
 from ..nonlinear.warm_start import LastRoot
 from ..records import Method, PcKind
 from ..watchdog import Backoff
@@ -22,7 +22,7 @@ from .settings import Settings
 
 
 @dataclass(frozen=True)
-class Needs:
+class WorkspaceSpec:
     """What a workspace is built for. It is the same on every rank."""
 
     size: int
@@ -51,12 +51,12 @@ class Needs:
         return shortage(x, vectors, 3 * self.k**2 + self.capacity * (self.capacity + self.k))
 
 
-def read_needs(
+def read_spec(
     snes: PETSc.SNES, method: Method, settings: Settings, facts: Facts, has_cycle: bool
-) -> Needs:
+) -> WorkspaceSpec:
     x, restart = snes.getSolution(), restart_length(snes.getKSP())
     follows_restart = settings.sizes(method).follows_restart and restart > PETSC_RESTART
-    return Needs(
+    return WorkspaceSpec(
         x.getSize(),
         x.getType(),
         settings,
@@ -71,36 +71,36 @@ def read_needs(
     )
 
 
-def within_memory(x: PETSc.Vec, needs: Needs, prefix: str) -> Needs:
+def within_memory(x: PETSc.Vec, spec: WorkspaceSpec, prefix: str) -> WorkspaceSpec:
     """Shorten a restart that we only follow. Refuse what the user has asked for in vain."""
-    settings = needs.settings
+    settings = spec.settings
     # PETSc's GMRES allocates as it goes, so a restart may be longer than memory allows.
-    while needs.m > settings.m and needs.shortage(x)[0] > SPARE_MEMORY:
-        needs = replace(needs, m=max(needs.m // 2, settings.m))
-    share, size = needs.shortage(x)
+    while spec.m > settings.m and spec.shortage(x)[0] > SPARE_MEMORY:
+        spec = replace(spec, m=max(spec.m // 2, settings.m))
+    share, size = spec.shortage(x)
     if share > 1:
-        name, value = ("k", settings.k) if 2 * needs.k > needs.m else ("m", needs.m)
+        name, value = ("k", settings.k) if 2 * spec.k > spec.m else ("m", spec.m)
         raise ValueError(
             f"-{prefix}snes_nlkrylov_{name} {value} needs {size / 2**30:.3g} GiB of memory where "
             f"{size / share / 2**30:.3g} GiB are left; lower it"
         )
-    return needs
+    return spec
 
 
 class Workspace:
     """Those vectors, and what one solve hands to the next."""
 
-    def __init__(self, like: PETSc.Vec, needs: Needs) -> None:
-        self.needs, settings, method = needs, needs.settings, needs.method
-        self.space = space = create_space(like, needs.has_shells)
+    def __init__(self, like: PETSc.Vec, spec: WorkspaceSpec) -> None:
+        self.spec, settings, method = spec, spec.settings, spec.method
+        self.space = space = create_space(like, spec.has_shells)
         selective = method.nested and settings.preset == "default"
         short_k = settings.sizes(method).short_k
-        self.window = Window(space, needs.k, selective, short_k, settings.restart_tol)
+        self.window = Window(space, spec.k, selective, short_k, settings.restart_tol)
         self.cycle = None
-        if needs.has_cycle:
-            self.cycle = Cycle(space, self.window, method.use, needs.capacity, needs.has_pc)
+        if spec.has_cycle:
+            self.cycle = Cycle(space, self.window, method.use, spec.capacity, spec.has_pc)
         scaled = settings.scale is not None
-        self.parts = Parts(space, needs.is_singular, needs.bounded, scaled, needs.has_cycle)
+        self.storage = ProblemStorage(space, spec.is_singular, spec.bounded, scaled, spec.has_cycle)
         self.last_x, self.last_root = space.vector(), LastRoot(space)
         self.past = PastSolves(space) if settings.recycle else None
         #: Whether the last solve was long enough to repay new images for the window.
@@ -110,10 +110,10 @@ class Workspace:
 
     def release(self) -> None:
         """Let go of all that refers to the SNES."""
-        if self.parts.reduced:
-            self.parts.reduced.release()
+        if self.storage.reduced:
+            self.storage.reduced.release()
 
     def destroy(self) -> None:
-        if self.parts.reduced:
-            self.parts.reduced.destroy()
+        if self.storage.reduced:
+            self.storage.reduced.destroy()
         self.space.destroy()

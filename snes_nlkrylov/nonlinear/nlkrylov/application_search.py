@@ -11,9 +11,10 @@ from ..._petsc.linesearch import PetscLineSearch
 from ..._petsc.matrices import lent_operator
 from ..._petsc.snes import Reason, set_reason
 from ..._petsc.solvers import lent_pc
-from ...records import Ending, Point, Step, Stop, Trial, Verdict
-from ..problem.problem import Problem
-from .trial import measure
+from ...records import Ending, Step, Stop
+from ..problem.points import Point
+from ..problem.problem import Problem, StoppedByApplication
+from .line_search import Trial, measure
 
 #: A search that minimises never takes exactly the whole step.
 NEARLY_WHOLE = 0.75
@@ -51,14 +52,14 @@ def search(problem: Problem, here: Point, step: Step, trials: int = 0) -> Trial 
         return None
     trial = measure(problem, here, step, *found)
     trial = trial._replace(length=1.0) if trial.length >= NEARLY_WHOLE else trial
-    return trial if trial.ratio < 1 or (step.fresh and trial.ratio >= 1) else None
+    return trial if trial.merit_ratio < 1 or (step.fresh and trial.merit_ratio >= 1) else None
 
 
 def _apply(problem: Problem, here: Point, step: PETSc.Vec) -> float | None:
-    snes, parts, residual = problem.snes, problem.parts, problem.residual
+    snes, storage, residual = problem.snes, problem.storage, problem.residual
     line = PetscLineSearch(snes)
     apply, strict = problem.timed(line.apply), snes.getErrorIfNotConverged()
-    if not (parts.bounds or problem.jacobian.is_ours or strict):
+    if not (storage.bounds or problem.jacobian.is_ours or strict):
         return apply(residual.x, residual.f, here.norm, step)
     with ExitStack() as stack:
         # Raising is left to SNESSolve, as another loop may follow.
@@ -67,13 +68,13 @@ def _apply(problem: Problem, here: Point, step: PETSc.Vec) -> float | None:
         if problem.jacobian.is_ours:
             stack.enter_context(lent_operator(snes, problem.jacobian.operator))
             stack.enter_context(lent_pc(problem.ksp, problem.preconditioner.pc))
-        if parts.bounds and parts.differences:
+        if storage.bounds and storage.differences:
             # The slope that a search expects must leave out the rows that a bound holds.
             problem.model.restrict(residual.f)
             stack.enter_context(line.within_bounds())
             # Not all searches project before they call the residual, nor does MatMFFD.
             stack.enter_context(
-                guarded_residual(snes, parts.differences.probe, parts.bounds.project)
+                guarded_residual(snes, storage.differences.probe, storage.bounds.project)
             )
         return apply(residual.x, residual.f, here.norm, step)
 
@@ -85,7 +86,7 @@ def _end(problem: Problem, reason: int, is_newtons: bool) -> None:
         point = problem.take()
         if point.norm < float("inf"):
             problem.move(point)
-        raise Verdict
+        raise StoppedByApplication
     set_reason(problem.snes, 0)
     if reason > 0:
         # `cp` claims success where a step is orthogonal to f, which only Newton's never is.

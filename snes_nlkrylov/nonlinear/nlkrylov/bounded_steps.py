@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from petsc4py import PETSc
 
-from ...records import Point
 from ..newton.steps import NewtonSteps, Terms
+from ..problem.points import Point
 from ..problem.problem import Problem
 
 

@@ -10,14 +10,14 @@ from collections.abc import Callable, Generator, Iterator
 from functools import partial
 
 from ...constants import CONTRACTS, LONG_SOLVE, LOOSEST, STAGNATION
-from ...records import Iterate, Pair, Point, Step, Task, Trial, WindowUse
+from ...records import Pair, Step, Task, WindowUse
 from ...watchdog import Watchdog
+from ..problem.points import Point
 from . import application_search, template
-from .effort import DISTRUSTED, TRUSTED, Effort
-from .gauge import Gauge
-from .searches import backtrack
-from .tools import Tools
-from .trial import try_length
+from .context import OuterIterate, SolveContext
+from .forcing import DISTRUSTED, TRUSTED, ForcingControl
+from .line_search import Trial, backtrack, try_length
+from .template import StepNormEstimator
 
 #: The step length where Newton only halves the error. At 2 it might cross over to another root.
 OVERSHOOT = 1.8
@@ -26,28 +26,28 @@ OVERSHOOT = 1.8
 class MatrixFree:
     """The default preset's form of the paper's loop. Calling it gives its iterates."""
 
-    def __init__(self, tools: Tools) -> None:
-        problem, facts = tools.problem, tools.problem.facts
-        self._tools, self._problem, self._window = tools, problem, tools.window
+    def __init__(self, context: SolveContext) -> None:
+        problem, facts = context.problem, context.problem.facts
+        self._context, self._problem, self._window = context, problem, context.window
         self._is_chosen = facts.search_is_chosen or facts.edits_steps
         self._search = partial(application_search.search if self._is_chosen else backtrack, problem)
-        self._effort = Effort(tools.m, tools.method.nested)
-        self._is_linear = tools.update == "linear"
+        self._forcing = ForcingControl(context.m, context.method.nested)
+        self._is_linear = context.update == "linear"
         #: The directions to give new images before the next step, and Newton steps that halved.
-        self._stale, self._halvings = tools.window.size, 0
+        self._stale, self._halvings = context.window.size, 0
         self._first_merit = math.nan
 
-    def __call__(self, here: Point) -> Iterator[Iterate]:
-        tools, problem = self._tools, self._problem
-        watchdog, gauge = Watchdog(STAGNATION, 0.9), Gauge(here.norm)
+    def __call__(self, here: Point) -> Iterator[OuterIterate]:
+        context, problem = self._context, self._problem
+        watchdog, estimator = Watchdog(STAGNATION, 0.9), StepNormEstimator(here.norm)
         self._rescale(here)
-        here, predicted = template.predict(tools, here)
+        here, predicted = template.predict(context, here)
         if predicted:
-            self._effort.observe_prediction(predicted)
-            yield Iterate(here, math.inf, may_converge=self._is_balanced(here))
-        may_mix = tools.update == "nonlinear" and not (problem.bounds or problem.facts.has_hooks)
+            self._forcing.observe_prediction(predicted)
+            yield OuterIterate(here, math.inf, may_converge=self._is_balanced(here))
+        may_mix = context.update == "nonlinear" and not (problem.bounds or problem.facts.has_hooks)
         while True:
-            before, here = here.norm, template.after_hooks(tools, here)
+            before, here = here.norm, template.after_hooks(context, here)
             if here.norm > 2 * before and problem.facts.has_update_hook:
                 watchdog = Watchdog(STAGNATION, 0.9)  # the hook has posed a new problem
             if self._rescale(here):
@@ -56,40 +56,47 @@ class MatrixFree:
             if not trial:
                 return
             mixing = self._mixing(step, trial) if may_mix else 0.0
-            if tools.method.minimises:
-                trial = template.gauss_newton(tools, self._search, trial, step)
+            if context.method.minimises:
+                trial = template.gauss_newton(context, self._search, trial, step)
             self._observe(step, trial)
             if mixing:
                 self._pair_with(here, trial.point)
             here = problem.move(trial.point)
-            yield template.iterate(tools, gauge, step, trial, self._is_balanced(here))
+            yield template.iterate(context, estimator, step, trial, self._is_balanced(here))
             if problem.facts.has_own_test:
                 here = problem.after_edits(here)
             if mixing:
-                here, may_mix = (yield from self._anderson(here, mixing, step, trial, gauge)), False
+                here, may_mix = (
+                    (yield from self._anderson(here, mixing, step, trial, estimator)),
+                    False,
+                )
             # A damped step shows a valley, where more of them gain little.
             if not watchdog.allows(here.norm, 2 if trial.length >= 1 else STAGNATION / 5):
                 return
 
-    def _step(self, here: Point) -> Generator[Iterate, None, tuple[Step, Trial | None]]:
+    def _step(self, here: Point) -> Generator[OuterIterate, None, tuple[Step, Trial | None]]:
         """Try the usual effort, then an empty window, and then all m steps."""
-        tools, problem, effort = self._tools, self._problem, self._effort
+        context, problem, forcing = self._context, self._problem, self._forcing
 
         def usual(needed: float) -> Task:
-            return effort.task(min(needed, self._imbalance(here)), self._is_linear)
+            return forcing.task(min(needed, self._imbalance(here)), self._is_linear)
 
         task: Callable[[float], Task] = usual
         while True:
-            problem.jacobian.stretch(effort.stretch)
-            template.linearise(tools, here)
+            problem.jacobian.stretch(forcing.stretch)
+            template.linearise(context, here)
             if self._stale and self._window.size:
-                tools.template.refresh(self._stale)
+                context.stepper.refresh(self._stale)
             self._stale = 0
-            step = yield from template.propose(tools, here, task, self._is_linear and task is usual)
-            trial = self._overshoot(here, step) or template.descend(tools, self._search, here, step)
+            step = yield from template.propose(
+                context, here, task, self._is_linear and task is usual
+            )
+            trial = self._overshoot(here, step) or template.descend(
+                context, self._search, here, step
+            )
             self._is_linear = bool(trial) and (
-                tools.update == "linear"
-                or (tools.update == "adaptive" and template.agrees(step, trial, tools.theta))
+                context.update == "linear"
+                or (context.update == "adaptive" and template.agrees(step, trial, context.theta))
             )
             if trial:
                 return step, trial
@@ -97,14 +104,14 @@ class MatrixFree:
             if step.fresh and task is not usual:
                 return step, None
             if step.fresh:
-                task = effort.full_task
-            effort.stretch = 1.0
+                task = forcing.full_task
+            forcing.stretch = 1.0
 
     def _observe(self, step: Step, trial: Trial) -> None:
         meets_bound = self._problem.activate(trial.point)
-        self._effort.observe(step, trial, has_failed=trial.length < 1 or meets_bound)
+        self._forcing.observe(step, trial, has_failed=trial.length < 1 or meets_bound)
         is_stale = trial.model_error > LOOSEST * step.eta or meets_bound
-        if self._tools.method.minimises:
+        if self._context.method.minimises:
             self._stale = self._window.capacity
         elif trial.length < 1:
             self._window.restart("backtracking")
@@ -113,7 +120,9 @@ class MatrixFree:
         elif is_stale:
             self._window.restart("stale model")
         # From 1/4 for a square to 1/e for an exponential.
-        halves = step.fresh and trial.length == 1 and max(0.2, 2 * step.eta) <= trial.ratio <= 0.4
+        halves = (
+            step.fresh and trial.length == 1 and max(0.2, 2 * step.eta) <= trial.merit_ratio <= 0.4
+        )
         # One plain step mends what a long one did to the other components.
         self._halvings = 1 if trial.length > 1 else (self._halvings + 1) % 3 if halves else 0
 
@@ -122,24 +131,24 @@ class MatrixFree:
 
         GMRESR keeps that halving, which the paper's theorem states.
         """
-        is_free = self._tools.method.use is not WindowUse.NONE and not self._is_chosen
+        is_free = self._context.method.use is not WindowUse.NONE and not self._is_chosen
         if not (self._halvings == 2 and is_free and step.fresh and step.usable):
             return None
-        if self._problem.parts.scale or not self._problem.facts.tests:
+        if self._problem.storage.scale or not self._problem.facts.tests:
             return None
         trial = try_length(self._problem, here, step, OVERSHOOT)
-        return trial if trial.ratio <= 0.2 else None
+        return trial if trial.merit_ratio <= 0.2 else None
 
     # Anderson mixing, for a Jacobian that is nearly a multiple of the identity.
 
     def _mixing(self, step: Step, trial: Trial) -> complex:
         """That multiple's inverse, once a single product has left little."""
-        tools, problem = self._tools, self._problem
-        is_plain = not (problem.model.has_pc or problem.parts.scale or tools.method.minimises)
+        context, problem = self._context, self._problem
+        is_plain = not (problem.model.has_pc or problem.storage.scale or context.method.minimises)
         is_fast = step.fresh and step.inner_steps == 1 and step.eta <= LOOSEST
-        if not (is_plain and is_fast and tools.krylov and not self._is_chosen):
+        if not (is_plain and is_fast and context.cycle and not self._is_chosen):
             return 0.0
-        if trial.length < 1 or trial.ratio > DISTRUSTED or not problem.points.here:
+        if trial.length < 1 or trial.merit_ratio > DISTRUSTED or not problem.points.here:
             return 0.0
         here = problem.points.here
         return problem.space.dots((step.vector, here.g))[0].item() / here.merit**2
@@ -150,10 +159,10 @@ class MatrixFree:
         image.waxpy(-1.0, before.g, here.g)
 
     def _anderson(
-        self, here: Point, mixing: complex, step: Step, trial: Trial, gauge: Gauge
-    ) -> Generator[Iterate, None, Point]:
+        self, here: Point, mixing: complex, step: Step, trial: Trial, estimator: StepNormEstimator
+    ) -> Generator[OuterIterate, None, Point]:
         """Each step costs one residual and no product. They end when they slow down."""
-        tools, problem, window = self._tools, self._problem, self._window
+        context, problem, window = self._context, self._problem, self._window
         curvature, last_ratio = trial.model_error / step.norm, 0.0
         window.restart("secant steps")
         while True:
@@ -162,21 +171,21 @@ class MatrixFree:
             step = window.minimise(here.merit, mixing)
             problem.counts.secant_steps += 1
             problem.counts.inner_steps += 1
-            if tools.monitor:
-                template.linearise(tools, here)
-                template.watch(tools, here, step)
-                tools.monitor.note("secant steps")
+            if context.monitor:
+                template.linearise(context, here)
+                template.watch(context, here, step)
+                context.monitor.note("secant steps")
             found = backtrack(problem, here, step, 1)
             if not found:
                 break
             before, here = here, problem.move(found.point)
             self._pair_with(before, here)
-            yield template.iterate(tools, gauge, step, found, may_converge=True)
-            if found.ratio * last_ratio > CONTRACTS**2:
+            yield template.iterate(context, estimator, step, found, may_converge=True)
+            if found.merit_ratio * last_ratio > CONTRACTS**2:
                 break
             if curvature * step.norm > TRUSTED:
                 window.restart("secant steps")  # the older pairs are of another Jacobian
-            last_ratio = found.ratio
+            last_ratio = found.merit_ratio
         window.restart("slow secant steps")
         return here
 
@@ -200,8 +209,8 @@ class MatrixFree:
 
     def _imbalance(self, here: Point) -> float:
         """The reduction that they still need."""
-        stopping = self._tools.stopping
-        if not (self._problem.parts.scales_model and here.merit and stopping.target):
+        stopping = self._context.stopping
+        if not (self._problem.storage.scales_model and here.merit and stopping.target):
             return math.inf
         return stopping.target / stopping.first_norm * self._first_merit / here.merit
 

@@ -17,26 +17,27 @@ from ..._petsc.linesearch import PetscLineSearch
 from ..._petsc.snes import count_linear_failure, count_step_failure, function_domain_error_here
 from ..._petsc.solvers import ZERO_PIVOT, follow_solution, lent_pc
 from ..._petsc.vectors import unlock
-from ...records import Ending, Iterate, PcKind, Point, Stop
+from ...records import Ending, PcKind, Stop
+from ..problem.points import Point
 from ..problem.problem import Problem
 from .application_search import apply_search
-from .floor import small_step_is_real
-from .tools import Tools
+from .context import OuterIterate, SolveContext
+from .rounding_floor import small_step_is_real
 
 _Reason = PETSc.KSP.ConvergedReason
 _BROKEN = _Reason.DIVERGED_PCSETUP_FAILED, _Reason.DIVERGED_NANORINF
 
 
-def newton(tools: Tools, here: Point) -> Iterator[Iterate]:
-    problem, stopping = tools.problem, tools.stopping
+def newton(context: SolveContext, here: Point) -> Iterator[OuterIterate]:
+    problem, stopping = context.problem, context.stopping
     snes, step = problem.snes, problem.snes.getSolutionUpdate()
     while True:
         here = problem.after_edits(here) if problem.facts.has_own_test else here
         here = problem.after_hooks(here)
-        found = _step(tools, here, step)
+        found = _step(context, here, step)
         # An update hook may have changed the equations, and not the residual vector.
         if not found and problem.facts.has_update_hook and problem.refresh(here):
-            found = _step(tools, here, step)
+            found = _step(context, here, step)
         point, length = found or (here, 0.0)
         if not math.isfinite(point.norm):
             raise Stop(problem.why_not_finite())
@@ -50,35 +51,40 @@ def newton(tools: Tools, here: Point) -> Iterator[Iterate]:
             raise Stop(Ending.ROUNDING_FLOOR)
         if not found and count_step_failure(snes):
             raise Stop(Ending.NO_DESCENT)
-        yield Iterate(here, step_norm, length, x_norm=x_norm)
+        yield OuterIterate(here, step_norm, length, x_norm=x_norm)
 
 
-def _step(tools: Tools, here: Point, step: PETSc.Vec) -> tuple[Point, float] | None:
-    problem = tools.problem
+def _step(context: SolveContext, here: Point, step: PETSc.Vec) -> tuple[Point, float] | None:
+    problem = context.problem
     set_moves = problem.activate(here)
-    if tools.steps:
-        tools.steps.arrive(here)
+    if context.bounded_steps:
+        context.bounded_steps.arrive(here)
     problem.jacobian.move(here)
-    take_over = partial(tools.steps.take_over, set_moves) if tools.steps else None
-    solve_by_ksp(tools, here, step, take_over)
-    if tools.monitor and not take_over:
-        tools.monitor.note("Newton's step")
+    take_over = (
+        partial(context.bounded_steps.take_over, set_moves) if context.bounded_steps else None
+    )
+    solve_by_ksp(context, here, step, take_over)
+    if context.monitor and not take_over:
+        context.monitor.note("Newton's step")
     return apply_search(problem, here, step, is_newtons=True)
 
 
 def solve_by_ksp(
-    tools: Tools, here: Point, step: PETSc.Vec, take_over: Callable[..., None] | None = None
+    context: SolveContext,
+    here: Point,
+    step: PETSc.Vec,
+    take_over: Callable[..., None] | None = None,
 ) -> None:
     """A real KSPSolve of J·step = f, with the PC that the matrix and the application's lag ask.
 
     `take_over` is given the matrices and the right-hand side, and does the solve and its counts.
     """
-    problem = tools.problem
+    problem = context.problem
     ksp, pc, residual = problem.ksp, problem.preconditioner, problem.residual
     residual.show(here)
     rhs = residual.f
     if problem.bounds:
-        rhs = tools.window.inbox.image
+        rhs = context.window.inbox.image
         problem.bounds.reduce(here.x, here.f, rhs)
     if not problem.jacobian.is_ours:
         pc.follow_ksp()
@@ -87,8 +93,8 @@ def solve_by_ksp(
         take_over(*matrices, rhs)
     elif is_new and problem.facts.pc is not PcKind.NONE:
         problem.counts.set_ups += 1
-        if tools.monitor:
-            tools.monitor.note("set-up: Newton's step", again=True)
+        if context.monitor:
+            context.monitor.note("set-up: Newton's step", again=True)
     follow_solution(pc.pc, residual.x)
     if problem.jacobian.differenced:
         residual.last_called = None

@@ -9,13 +9,14 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 
 from ...constants import CONTRACTS, CONTRACTS_WELL
-from ...records import Ending, Iterate, Point, Stop
+from ...records import Ending, Stop
 from ...watchdog import Watchdog
-from .floor import residual_is_noise
+from ..problem.points import Point
+from .context import OuterIterate, Report, SolveContext
 from .matrix_free import MatrixFree
 from .projected_newton import newton
 from .resorts import Resort, last_resorts
-from .tools import Report, Tools
+from .rounding_floor import residual_is_noise
 
 #: PETSc's own limit, which is Newton's where the application has set none.
 NEWTONS_LIMIT = 50
@@ -27,7 +28,7 @@ _FINAL = Ending.ROUNDING_FLOOR, Ending.EXACT_ROOT
 _UNAVOIDABLE = *_FINAL, Ending.OUT_OF_EVALUATIONS, Ending.JACOBIAN_DOMAIN, Ending.NPC_FAILED
 
 
-def follow(report: Report, iterates: Iterator[Iterate]) -> bool:
+def follow(report: Report, iterates: Iterator[OuterIterate]) -> bool:
     """True if they converge."""
     return any(map(report, iterates))
 
@@ -35,13 +36,13 @@ def follow(report: Report, iterates: Iterator[Iterate]) -> bool:
 class Safeguard:
     """Runs one loop after another until one converges."""
 
-    def __init__(self, tools: Tools, report: Report) -> None:
-        self._tools, self._problem, self._report = tools, tools.problem, report
+    def __init__(self, context: SolveContext, report: Report) -> None:
+        self._context, self._problem, self._report = context, context.problem, report
 
     def solve(self, start: Point, tries_papers_loop: bool, has_resorts: bool) -> None:
         """Returns on convergence, and raises otherwise."""
         if tries_papers_loop:
-            if self.converges(MatrixFree(self._tools)(start)):
+            if self.converges(MatrixFree(self._context)(start)):
                 return
             self._report.renew_limits()
             self._report.go_back(start, 0)
@@ -51,34 +52,34 @@ class Safeguard:
             if failure.ending in _UNAVOIDABLE:
                 raise
             self._check_for_rounding()
-            if self._tools.is_warm or not (has_resorts and self._try_last_resorts(start)):
+            if self._context.is_warm or not (has_resorts and self._try_last_resorts(start)):
                 raise
 
-    def converges(self, iterates: Iterator[Iterate]) -> bool:
+    def converges(self, iterates: Iterator[OuterIterate]) -> bool:
         try:
             return follow(self._report, iterates)
         except Stop as stop:
-            _get_over(self._tools, stop)
+            _get_over(self._context, stop)
             return False
 
     def _follow_newton(self, start: Point) -> None:
-        tools, report, watchdog = self._tools, self._report, Watchdog(10)
+        context, report, watchdog = self._context, self._report, Watchdog(10)
         self._problem.counts.used_newton = True
-        for iterate in newton(tools, start):
+        for iterate in newton(context, start):
             if report(iterate):
                 return
             # From a cold start, steps that still gain may go past a limit that nobody chose. So
             # may those within bounds, whose active set moves by one layer of the mesh at a time.
             gains = watchdog.allows(iterate.point.norm, 0.2 if self._problem.bounds else 1)
-            goes_on = gains and (self._problem.bounds or not tools.is_warm)
+            goes_on = gains and (self._problem.bounds or not context.is_warm)
             if report.iteration >= NEWTONS_LIMIT and not (
-                goes_on or tools.stopping.max_it_is_chosen
+                goes_on or context.stopping.max_it_is_chosen
             ):
                 raise Stop(Ending.OUT_OF_ITERATIONS)
 
     def _check_for_rounding(self) -> None:
         """Newton fails on a residual that is all noise. The test costs three evaluations."""
-        here, first = self._problem.points.here, self._tools.stopping.first_norm
+        here, first = self._problem.points.here, self._context.stopping.first_norm
         assert here
         is_suspect = here.norm < 1e-4 * first or self._report.iteration == 0
         if is_suspect and residual_is_noise(self._problem, here):
@@ -89,20 +90,20 @@ class Safeguard:
         assert failed
 
         def finish(found: Point) -> int:
-            if self.converges(MatrixFree(self._tools)(found)):
+            if self.converges(MatrixFree(self._context)(found)):
                 return 0
             return max(report.iteration - iteration, 1)
 
-        resorts = LastResorts(self._tools, self._tools.stopping.max_it - iteration)
+        resorts = LastResorts(self._context, self._context.stopping.max_it - iteration)
         return resorts.rescue(start, failed, finish, lambda: report.go_back(failed, iteration))
 
 
 class LastResorts:
     """Follows each last resort until it is near a root, where a faster loop finishes."""
 
-    def __init__(self, tools: Tools, steps: int) -> None:
+    def __init__(self, context: SolveContext, steps: int) -> None:
         """`steps` is what the application's limit leaves to them all."""
-        self._tools, self._problem, self._steps_left = tools, tools.problem, steps
+        self._context, self._problem, self._steps_left = context, context.problem, steps
 
     def rescue(
         self,
@@ -114,12 +115,12 @@ class LastResorts:
         """True on convergence. `finish` returns 0 then, and otherwise the steps that it took."""
         self._problem.points.anchor = failed
         goal = CONTRACTS * min(failed.norm, start.norm)
-        for resort in last_resorts(self._tools):
+        for resort in last_resorts(self._context):
             for origin in (start,) if failed is start else (start, failed):
                 if self._steps_left <= 1:
                     return False
                 found = self._follow(resort, origin, goal)
-                self._tools.window.restart("a last resort")
+                self._context.window.restart("a last resort")
                 if found and not (spent := finish(found)):
                     return True
                 self._steps_left -= spent if found else 0
@@ -134,22 +135,22 @@ class LastResorts:
             for point in resort(self._problem.move(here)):
                 fast_steps = fast_steps + 1 if point.norm < CONTRACTS_WELL * here.norm else 0
                 here, self._steps_left = point, self._steps_left - 1
-                is_near = fast_steps >= 2 or here.norm <= self._tools.stopping.target
+                is_near = fast_steps >= 2 or here.norm <= self._context.stopping.target
                 if (is_near and here.norm < goal) or self._steps_left <= 1:
                     break
                 if not watchdog.allows(here.norm):
                     break
         except Stop as stop:
-            _get_over(self._tools, stop)
+            _get_over(self._context, stop)
             self._steps_left *= stop.ending is not Ending.OUT_OF_EVALUATIONS
         return here if here.norm < goal else None
 
 
-def _get_over(tools: Tools, stop: Stop) -> None:
+def _get_over(context: SolveContext, stop: Stop) -> None:
     """Make ready for another loop, unless there is nothing more to try."""
-    if stop.ending in _FINAL and tools.stopping.stol > 0:
+    if stop.ending in _FINAL and context.stopping.stol > 0:
         raise stop
     if stop.ending in (Ending.PRODUCT_NOT_FINITE, Ending.PRECONDITIONER_FAILED):
-        tools.problem.preconditioner.get_over_failure()
+        context.problem.preconditioner.get_over_failure()
         # A PC's blocks are factored again only if the callback has touched them.
-        tools.problem.jacobian.filled_at = None
+        context.problem.jacobian.filled_at = None

@@ -10,7 +10,8 @@ from ..._petsc.ksp import record_solve, show_step
 from ...linear.cycle import Cycle
 from ...linear.system import INNER_SOLVE
 from ...linear.window import Window
-from ...records import PLAIN_FRAME, Ending, Frame, Pair, Point, Step, Stop, Task
+from ...records import Ending, Pair, Step, Stop, Task
+from ..problem.points import PLAIN_FRAME, Frame, Point
 from ..problem.problem import Problem
 from .inner import InnerSolver
 
@@ -20,7 +21,7 @@ Reason = PETSc.KSP.ConvergedReason
 _BROKEN = Reason.DIVERGED_NANORINF, Reason.DIVERGED_PCSETUP_FAILED
 
 
-class Template:
+class WindowStepper:
     """Fills the window from our own cycle, from a stock KSP, or from the user's subroutine."""
 
     def __init__(
@@ -48,7 +49,7 @@ class Template:
         self._frame = model.frame
         self._window.refresh(model.restrict, model.multiply_once, count)
 
-    def cycle(self, here: Point, task: Task) -> Step:
+    def extend_step(self, here: Point, task: Task) -> Step:
         """Add to the step that the window has begun."""
         with INNER_SOLVE:
             if self._subroutine:

@@ -9,8 +9,8 @@ from petsc4py import PETSc
 
 from ..._petsc.calls import EPSILON
 from ...linear.vectors.space import Space
-from ...records import Point
 from .bounds import Bounds
+from .points import Point
 from .residual import Residual
 
 

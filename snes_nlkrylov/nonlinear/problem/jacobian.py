@@ -13,10 +13,11 @@ from ..._petsc.calls import EPSILON, ROOT_EPSILON
 from ..._petsc.matrices import SHELLS, jacobian_of, set_differencing_base, set_differencing_error
 from ..._petsc.snes import checks_jacobian_domain, take_jacobian_domain_error
 from ..._petsc.traps import with_traps
-from ...records import Counts, Ending, Point, Stop
+from ...records import Counts, Ending, Stop
 from ...stopwatch import Timed
-from .parts import Parts
+from .points import Point
 from .residual import Residual
+from .storage import ProblemStorage
 
 
 class Jacobian:
@@ -25,14 +26,19 @@ class Jacobian:
     def __init__(
         self,
         snes: PETSc.SNES,
-        parts: Parts,
+        storage: ProblemStorage,
         residual: Residual,
         mffd: PETSc.Mat | None,
         counts: Counts,
         timed: Timed,
     ) -> None:
         """`mffd` is an operator of ours, for a SNES that has no matrices."""
-        self._snes, self._parts, self._space, self._residual = snes, parts, parts.space, residual
+        self._snes, self._storage, self._space, self._residual = (
+            snes,
+            storage,
+            storage.space,
+            residual,
+        )
         self._counts, self.is_ours, self._stretch = counts, mffd is not None, 1.0
         self._compute = timed(partial(with_traps, snes.computeJacobian))
         self._multiply = timed(PETSc.Mat.mult)
@@ -46,7 +52,7 @@ class Jacobian:
         kind = operator.getType()
         self.differenced, self._is_shell = kind == "mffd", kind in SHELLS
         #: MatMFFD knows neither bounds nor sizes.
-        self._differences = self._parts.differences if self.differenced else None
+        self._differences = self._storage.differences if self.differenced else None
 
     @property
     def follows_x(self) -> bool:
@@ -55,7 +61,7 @@ class Jacobian:
 
     def stretch(self, factor: float) -> None:
         """Difference over so many times the default step, if the operator is ours to change."""
-        if self.is_ours and self._parts.may_stretch and factor != self._stretch:
+        if self.is_ours and self._storage.may_stretch and factor != self._stretch:
             self._stretch = factor
             set_differencing_error(self.operator, factor * ROOT_EPSILON)
 
@@ -74,7 +80,7 @@ class Jacobian:
         elif self.differenced:
             self.operator.assemble()
         if self._differences:
-            sizes = self._parts.scale.sizes if self._parts.scale else None
+            sizes = self._storage.scale.sizes if self._storage.scale else None
             self._differences.move(point, self._stretch, sizes)
         if refill or calls:
             self.filled_at = point
@@ -84,7 +90,7 @@ class Jacobian:
 
     def _assemble(self, point: Point) -> None:
         snes, self.filled_at = self._snes, None
-        if self._parts.bounds and differences_its_jacobian(snes):
+        if self._storage.bounds and differences_its_jacobian(snes):
             self._colour_within_bounds(point)
         else:
             self._compute(self._residual.x, self.operator, self.matrix)
@@ -95,7 +101,11 @@ class Jacobian:
 
     def _colour_within_bounds(self, point: Point) -> None:
         """PETSc differences forwards or away from zero, so it starts a little inside the box."""
-        bounds, differences, residual = self._parts.bounds, self._parts.differences, self._residual
+        bounds, differences, residual = (
+            self._storage.bounds,
+            self._storage.differences,
+            self._residual,
+        )
         assert bounds and differences
         (lower, upper), x = bounds.limits, point.x.array_r
         reach = (

@@ -10,18 +10,18 @@ from __future__ import annotations
 from petsc4py import PETSc
 
 from ..._petsc.matrices import hermitian_flag
-from ...records import PLAIN_FRAME, Point
 from .jacobian import Jacobian
-from .parts import Parts
+from .points import PLAIN_FRAME, Point
+from .storage import ProblemStorage
 
 
 class Model:
     """The operator that the paper's loop hands to its inner cycles."""
 
-    def __init__(self, parts: Parts, jacobian: Jacobian, has_pc: bool) -> None:
-        self._space, self._points, self._pc = parts.space, parts.points, parts.preconditioner
-        self._bounds, self._spare = parts.bounds, parts.spare
-        self._scale = parts.scale if parts.scales_model else None
+    def __init__(self, storage: ProblemStorage, jacobian: Jacobian, has_pc: bool) -> None:
+        self._space, self._points, self._pc = storage.space, storage.points, storage.preconditioner
+        self._bounds, self._spare = storage.bounds, storage.spare
+        self._scale = storage.scale if storage.scales_model else None
         self.jacobian, self.has_pc = jacobian, has_pc
         self._rows: PETSc.Vec | None = None
         self._range: PETSc.NullSpace | None = None

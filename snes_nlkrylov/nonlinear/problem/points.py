@@ -2,13 +2,31 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 from petsc4py import PETSc
 
 from ...linear.vectors.space import Space
-from ...records import Point
 
 #: The present point, a trial, the start, and Newton's last iterate.
 SLOTS = 4
+#: Whether a null space is taken out; and the versions of the active set and the scale, or 0.
+Frame = tuple[int, int, int]
+PLAIN_FRAME: Frame = 0, 0, 0
+
+
+@dataclass(slots=True, eq=False)
+class Point:
+    """An x with its true residual, in vectors that the application cannot overwrite."""
+
+    x: PETSc.Vec
+    f: PETSc.Vec
+    #: ‖f‖ as the SNES sees it. Bounds reduce it.
+    norm: float
+    #: The residual as the model sees it; its norm; and the frame, or map f ↦ g, that made it.
+    g: PETSc.Vec
+    merit: float
+    frame: Frame | None = PLAIN_FRAME
 
 
 class Points:

@@ -10,16 +10,25 @@ from petsc4py import PETSc
 from ..._petsc.bounds import use_galerkin
 from ..._petsc.calls import Array
 from ..._petsc.ksp import is_monitored
-from ..._petsc.snes import function_domain_error_here, take_initial_function
+from ..._petsc.snes import (
+    Reason,
+    function_domain_error_here,
+    run_update_hook,
+    take_initial_function,
+)
 from ..._petsc.vectors import unlock
-from ...records import Counts, Ending, PcKind, Point, Stop, Verdict
+from ...records import Counts, Ending, PcKind, Stop
 from ...stopwatch import Timed
 from .facts import Facts
-from .hooks import npc_failed, run_hooks
 from .jacobian import Jacobian
 from .model import Model
-from .parts import Parts
+from .points import Point
 from .residual import Residual
+from .storage import ProblemStorage
+
+
+class StoppedByApplication(Exception):
+    """Ends the solve: a test, monitor, hook or check of the application's has set a reason."""
 
 
 class Problem:
@@ -28,7 +37,7 @@ class Problem:
     def __init__(
         self,
         snes: PETSc.SNES,
-        parts: Parts,
+        storage: ProblemStorage,
         facts: Facts,
         pc: PETSc.PC,
         mffd: PETSc.Mat | None,
@@ -36,13 +45,13 @@ class Problem:
         timed: Timed,
     ) -> None:
         """`mffd` is an operator of ours, for a SNES that has no matrices."""
-        self.snes, self.ksp, self.parts, self.facts = snes, snes.getKSP(), parts, facts
-        self.space, self.points, self.bounds = parts.space, parts.points, parts.bounds
-        self.preconditioner, self.counts, self.timed = parts.preconditioner, counts, timed
+        self.snes, self.ksp, self.storage, self.facts = snes, snes.getKSP(), storage, facts
+        self.space, self.points, self.bounds = storage.space, storage.points, storage.bounds
+        self.preconditioner, self.counts, self.timed = storage.preconditioner, counts, timed
         self.residual = Residual(snes, facts.has_left_npc, timed)
-        self.jacobian = Jacobian(snes, parts, self.residual, mffd, self.counts, timed)
+        self.jacobian = Jacobian(snes, storage, self.residual, mffd, self.counts, timed)
         self.model = Model(
-            parts, self.jacobian, facts.pc is not PcKind.NONE or facts.has_null_space
+            storage, self.jacobian, facts.pc is not PcKind.NONE or facts.has_null_space
         )
         #: The Jacobian as another's solver gets it.
         self.operator = self.jacobian.operator
@@ -51,8 +60,8 @@ class Problem:
         self.preconditioner.begin(self.ksp, pc, timed)
         #: The KSP, if its monitors are to hear of the steps that are taken in its place.
         self.watcher = self.ksp if is_monitored(self.ksp) else None
-        if parts.reduced:
-            parts.reduced.begin(self.jacobian.multiply)
+        if storage.reduced:
+            storage.reduced.begin(self.jacobian.multiply)
 
     def start(self) -> Point:
         is_given = take_initial_function(self.snes) and not self.facts.has_left_npc
@@ -123,7 +132,7 @@ class Problem:
         residual.show(here)
         self.timed(run_hooks)(self.snes, facts.has_right_npc)
         if self.space.anywhere(self.snes.getConvergedReason() != 0):
-            raise Verdict
+            raise StoppedByApplication
         if not residual.f.equal(here.f) and not facts.has_right_npc:
             return self.move(self._if_finite(self.take()))
         return self.after_edits(here)
@@ -134,7 +143,7 @@ class Problem:
 
     def rescale(self, here: Point) -> bool:
         """Take the scale, if there is one and it is due. True if so."""
-        scale = self.parts.scale
+        scale = self.storage.scale
         if not scale or (self._has_scale and not scale.is_outdated(here)):
             return False
         scale.measure(here, lambda change: self._response(here, change))
@@ -142,7 +151,11 @@ class Problem:
         return True
 
     def _response(self, here: Point, change: Array) -> Array:
-        differences, direction, out = self.parts.differences, self.parts.spare, self.points.blank()
+        differences, direction, out = (
+            self.storage.differences,
+            self.storage.spare,
+            self.points.blank(),
+        )
         assert differences and direction
         direction.setArray(change.astype(PETSc.ScalarType))
         differences.change(self.residual, here, direction, 1.0, out[1])
@@ -155,9 +168,9 @@ class Problem:
     def solver_matrices(self) -> tuple[PETSc.Mat, PETSc.Mat]:
         """The operator and the PC's matrix, with the active set taken out."""
         self.operator, matrix = self.jacobian.operator, self.jacobian.matrix
-        if self.parts.reduced:
+        if self.storage.reduced:
             use_galerkin(self.preconditioner.pc)
-            self.operator, matrix = self.parts.reduced.build(self.operator, matrix)
+            self.operator, matrix = self.storage.reduced.build(self.operator, matrix)
         return self.operator, matrix
 
     def set_up(self) -> bool:
@@ -197,3 +210,17 @@ class Problem:
             residual.show(here)
         if here and math.isfinite(here.norm):
             self.snes.setFunctionNorm(here.norm)
+
+
+def run_hooks(snes: PETSc.SNES, has_right_npc: bool) -> None:
+    """They work on the SNES's solution vector."""
+    run_update_hook(snes)
+    if has_right_npc:
+        snes.getNPC().solve(snes.getRhs() or None, snes.getSolution())
+        if npc_failed(snes):
+            raise Stop(Ending.NPC_FAILED)
+
+
+def npc_failed(snes: PETSc.SNES) -> bool:
+    reason = snes.getNPC().getConvergedReason()
+    return reason < 0 and reason not in (Reason.DIVERGED_MAX_IT, Reason.DIVERGED_TR_DELTA)

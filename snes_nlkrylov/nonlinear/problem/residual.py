@@ -9,8 +9,9 @@ from petsc4py import PETSc
 
 from ..._petsc.snes import compute_preconditioned_function
 from ..._petsc.traps import with_traps
-from ...records import Ending, Point, Stop
+from ...records import Ending, Stop
 from ...stopwatch import Timed
+from .points import Point
 
 
 class Residual:

@@ -10,8 +10,8 @@ from petsc4py import PETSc
 
 from ..._petsc.calls import EPSILON, Array
 from ...linear.vectors.space import Space
-from ...records import Point
 from .fields import Groups, field_numbers, magnitude_groups
+from .points import Point
 
 #: The sizes of f's change for a change of x, given as a local array.
 Response = Callable[[Array], Array]

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from ...constants import LOOSEST
-from ...records import Step, Task, Trial
+from ...records import Step, Task
+from .line_search import Trial
 
 #: Differenced products are no more accurate than this.
 TIGHTEST = 1e-6
@@ -15,7 +16,7 @@ TRUSTED, DISTRUSTED = 0.03, 0.5
 LONGEST_STRETCH = 1000.0
 
 
-class Effort:
+class ForcingControl:
     """Sets the steps, the tolerance and the differencing step of the next inner solve."""
 
     def __init__(self, m: int, nested: bool) -> None:
@@ -44,14 +45,14 @@ class Effort:
             self._resize(2)
         # Solve a little past the model's accuracy. Where that rules, follow Eisenstat and Walker.
         holds = error < step.eta or (not step.fresh and error < TRUSTED)
-        forcing = LOOSEST * error if holds else 0.9 * trial.ratio**2
+        forcing = LOOSEST * error if holds else 0.9 * trial.merit_ratio**2
         self._forcing = LOOSEST if has_failed else min(max(forcing, TIGHTEST), LOOSEST)
 
     def observe_prediction(self, trial: Trial) -> None:
         """What is left after a good one is nearly linear."""
-        if trial.ratio < TRUSTED:
+        if trial.merit_ratio < TRUSTED:
             self._resize(self._m)
-            self._forcing = max(LOOSEST * trial.ratio, TIGHTEST)
+            self._forcing = max(LOOSEST * trial.merit_ratio, TIGHTEST)
 
     def _resize(self, factor: float) -> None:
         self._steps = min(self._most, max(FEWEST_STEPS, int(factor * self._steps)))

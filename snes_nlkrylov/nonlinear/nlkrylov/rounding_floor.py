@@ -9,9 +9,10 @@ from petsc4py import PETSc
 
 from ..._petsc.calls import EPSILON
 from ...constants import CONTRACTS
-from ...records import Point, Step
+from ...records import Step
+from ..problem.points import Point
 from ..problem.problem import Problem
-from .trial import try_length
+from .line_search import try_length
 
 #: How much longer than a failed step the probe of the linear model is.
 STRETCH = 100.0
@@ -52,7 +53,7 @@ def step_is_noise(problem: Problem, here: Point, step: Step, stol: float) -> boo
 
 def residual_is_noise(problem: Problem, here: Point, precision: float = EPSILON) -> bool:
     """Whether changes of that relative size in x account for most of f, component by component."""
-    residual, scale, spare = problem.residual, problem.parts.scale, problem.space.scratch
+    residual, scale, spare = problem.residual, problem.storage.scale, problem.space.scratch
     generator = np.random.default_rng(here.x.getOwnershipRange()[0])
     problem.refresh(here)  # a callback may have changed the equations, which is no noise
     x, f = here.x.array_r.copy(), problem.reduced(here.x, here.f).array_r.copy()

@@ -3,15 +3,31 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from ...linear.cycle import Cycle
 from ...linear.window import Window
-from ...records import Iterate, Method, Point, Step, Stopping
+from ...records import Method, Step, Stopping
 from ..prediction import PastSolves
+from ..problem.points import Point
 from ..problem.problem import Problem
 from .bounded_steps import BoundedSteps
-from .subroutine import Template
+from .subroutine import WindowStepper
+
+
+class OuterIterate(NamedTuple):
+    """What a loop hands to the SNES as one iteration."""
+
+    point: Point
+    #: The norm of the last step, or infinity if a small one would be no sign of a small error.
+    step_norm: float
+    length: float = 1.0
+    #: False for a point that may meet the tolerance and still be far from the root.
+    may_converge: bool = True
+    #: For a linear update: the step from `point` whose end the monitors see.
+    linear_update: Step | None = None
+    #: For a step of PETSc's line search, which has left the update vector as it should be.
+    x_norm: float | None = None
 
 
 class Report(Protocol):
@@ -19,12 +35,12 @@ class Report(Protocol):
 
     iteration: int
 
-    def __call__(self, iterate: Iterate) -> bool: ...
+    def __call__(self, iterate: OuterIterate) -> bool: ...
     def go_back(self, point: Point, iteration: int) -> None: ...
     def renew_limits(self) -> None: ...
 
 
-class Watcher(Protocol):
+class StepMonitor(Protocol):
     """The solver's own monitor."""
 
     def measure(self, problem: Problem, window: Window, here: Point, step: Step) -> None: ...
@@ -32,7 +48,7 @@ class Watcher(Protocol):
 
 
 @dataclass(slots=True)
-class Tools:
+class SolveContext:
     """The problem, the method and the work space of one solve."""
 
     problem: Problem
@@ -43,12 +59,12 @@ class Tools:
     update: str
     theta: float
     window: Window
-    template: Template
+    stepper: WindowStepper
     #: Our own inner cycle, unless a stock KSP or a subroutine takes its place.
-    krylov: Cycle | None
+    cycle: Cycle | None
     past: PastSolves | None
-    monitor: Watcher | None
+    monitor: StepMonitor | None
     #: Whether the solve goes on from an earlier root, or under a TS.
     is_warm: bool
     #: The linear level, for Newton's steps within bounds.
-    steps: BoundedSteps | None
+    bounded_steps: BoundedSteps | None

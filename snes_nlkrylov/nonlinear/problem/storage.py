@@ -11,7 +11,7 @@ from .reduced import ReducedMatrices
 from .scale import Scale
 
 
-class Parts:
+class ProblemStorage:
     """The vectors and matrices behind a `Problem`, which lasts for one solve only."""
 
     def __init__(
