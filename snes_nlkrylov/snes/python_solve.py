@@ -165,13 +165,15 @@ class PythonSolve:
             if not follow(report, MatrixFree(context)(start)):
                 raise Stop(Ending.NO_DESCENT)
         else:
-            is_due = tries_papers_loop and work.papers_loop.is_due()
-            is_free = not (facts.search_is_chosen or facts.edits_steps)
-            try:
-                Safeguard(context, report).solve(start, is_due, has_resorts and is_free)
-            finally:
-                if is_due:
+            safeguard = Safeguard(context, report)
+            has_resorts = has_resorts and not (facts.search_is_chosen or facts.edits_steps)
+            if tries_papers_loop and work.papers_loop.is_due():
+                try:
+                    safeguard.solve(start, has_resorts)
+                finally:
                     work.papers_loop.note(has_paid=not self._problem.counts.used_newton)
+            else:
+                safeguard.solve_by_newton(start, has_resorts)
 
     def _context(self, start: Point, steps: BoundedSteps | None) -> SolveContext:
         problem, work = self._problem, self._work

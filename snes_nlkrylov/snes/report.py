@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 from petsc4py import PETSc
 
 from .._petsc.ksp import total_iterations
@@ -91,7 +89,7 @@ class SnesReport:
             return Reason.CONVERGED_ITS if is_last else 0
         norm, has_own_test = iterate.point.norm, self._problem.facts.has_own_test
         if not iterate.linear_update and (iterate.may_converge or not has_own_test):
-            reason = self._call_test(self.iteration, x_norm, iterate.step_norm, norm)
+            reason = self._call_test(self.iteration, x_norm, iterate.tested_step_norm, norm)
         if reason == Reason.DIVERGED_DTOL and self._problem.bounds and not has_own_test:
             reason = 0  # vinewtonrsls has no such test.
         reason = reason if iterate.may_converge else min(reason, 0)
@@ -107,8 +105,8 @@ class SnesReport:
     def _show_update(self, iterate: OuterIterate) -> tuple[float, float]:
         """Returns the norms of x and of the iteration's whole move."""
         x, x_norm, move = self._problem.residual.x, 0.0, 0.0
-        if iterate.x_norm is not None and iterate.step_norm < math.inf:
-            x_norm, move = iterate.x_norm, iterate.step_norm
+        if iterate.search_norms:
+            x_norm, move = iterate.search_norms
         elif self.iteration >= 0:
             self._update.waxpy(-1.0, x, self._last_x)
             x_norm, move = self._problem.space.norms(x, self._update)

@@ -16,7 +16,7 @@ from ..problem.points import Point
 from ..problem.problem import Problem, StoppedByApplication
 from .line_search import Trial, measure
 
-#: A search that minimises never takes exactly the whole step.
+#: A length from here up counts as the whole step, since a search that minimises never gives 1.
 NEARLY_WHOLE = 0.75
 
 
@@ -39,12 +39,13 @@ def apply_search(
         residual.evaluate()
     point = problem.take()
     if point.norm == here.norm:
-        residual.last_called = None  # `bt` has tried a tiny step, and stayed
+        # `bt` may have tried a tiny step and rejected it, so its last call was not at this point.
+        residual.last_called = None
     return point, length
 
 
 def search(problem: Problem, here: Point, step: Step, trials: int = 0) -> Trial | None:
-    """The same as a trial. `basic` takes any step, which is meant for Newton's alone."""
+    """That search along a step of the window's. It sets its own number of trials."""
     update = problem.snes.getSolutionUpdate()
     step.vector.copy(update)
     found = apply_search(problem, here, update, is_newtons=False)
@@ -52,10 +53,13 @@ def search(problem: Problem, here: Point, step: Step, trials: int = 0) -> Trial 
         return None
     trial = measure(problem, here, step, *found)
     trial = trial._replace(length=1.0) if trial.length >= NEARLY_WHOLE else trial
+    # A search such as `basic` accepts a step uphill. That stands only for an inexact Newton step,
+    # and not for one from old images.
     return trial if trial.merit_ratio < 1 or (step.fresh and trial.merit_ratio >= 1) else None
 
 
 def _apply(problem: Problem, here: Point, step: PETSc.Vec) -> float | None:
+    """Call SNESLineSearchApply, lending it our operator and bounds. Returns α, or None."""
     snes, storage, residual = problem.snes, problem.storage, problem.residual
     line = PetscLineSearch(snes)
     apply, strict = problem.timed(line.apply), snes.getErrorIfNotConverged()
@@ -80,7 +84,11 @@ def _apply(problem: Problem, here: Point, step: PETSc.Vec) -> float | None:
 
 
 def _end(problem: Problem, reason: int, is_newtons: bool) -> None:
-    """The search has set a reason. That of an application's check stands, with its x."""
+    """Raise for a reason that was set during the search.
+
+    If an application's check may have set it, the reason stands, with the x that the check left. So
+    does success on a Newton step. Any other reason only ends this loop.
+    """
     is_applications = problem.facts.edits_steps or (reason > 0 and is_newtons)
     if reason != Reason.DIVERGED_FUNCTION_COUNT and is_applications:
         point = problem.take()

@@ -1,4 +1,4 @@
-"""What a loop in Python works with."""
+"""What a loop in Python is given, and the iterates that it gives back."""
 
 from __future__ import annotations
 
@@ -16,22 +16,24 @@ from .subroutine import WindowStepper
 
 
 class OuterIterate(NamedTuple):
-    """What a loop hands to the SNES as one iteration."""
+    """What a loop yields for each iteration of the SNES."""
 
     point: Point
-    #: The norm of the last step, or infinity if a small one would be no sign of a small error.
-    step_norm: float
+    #: What the convergence test compares with stol·‖x‖. It is infinite if a small step would be
+    #: no sign of a small error.
+    tested_step_norm: float
+    #: The line search's α.
     length: float = 1.0
     #: False for a point that may meet the tolerance and still be far from the root.
     may_converge: bool = True
-    #: For a linear update: the step from `point` whose end the monitors see.
+    #: A step from `point` at whose end f was not called. The monitors see its linear residual.
     linear_update: Step | None = None
-    #: For a step of PETSc's line search, which has left the update vector as it should be.
-    x_norm: float | None = None
+    #: ‖x‖ and the step's norm, if PETSc's line search has computed them and set the update vector.
+    search_norms: tuple[float, float] | None = None
 
 
 class Report(Protocol):
-    """Whoever hears of the iterations, and says when to stop."""
+    """Shows iterates to the SNES, and says when to stop. `snes/report.py` implements it."""
 
     iteration: int
 
@@ -41,7 +43,7 @@ class Report(Protocol):
 
 
 class StepMonitor(Protocol):
-    """The solver's own monitor."""
+    """Gathers the lines of -snes_nlkrylov_monitor. `snes/monitor.py` implements it."""
 
     def measure(self, problem: Problem, window: Window, here: Point, step: Step) -> None: ...
     def note(self, text: str, again: bool = False) -> None: ...
@@ -49,22 +51,25 @@ class StepMonitor(Protocol):
 
 @dataclass(slots=True)
 class SolveContext:
-    """The problem, the method and the work space of one solve."""
+    """The problem, the method and the work space of one solve, which all its loops share."""
 
     problem: Problem
     stopping: Stopping
     method: Method
+    #: The most steps of an inner solve.
     m: int
-    #: The paper's residual update, and its angle.
+    #: The residual update: "nonlinear", "linear" or "adaptive".
     update: str
+    #: The paper's θ, the largest 1 - cos(angle) at which the linear residual is trusted.
     theta: float
     window: Window
     stepper: WindowStepper
-    #: Our own inner cycle, unless a stock KSP or a subroutine takes its place.
+    #: Our own inner solve. None if a stock KSP or the user's subroutine takes its place.
     cycle: Cycle | None
+    #: The earlier solves that predict a first step, if recycling is on.
     past: PastSolves | None
     monitor: StepMonitor | None
-    #: Whether the solve goes on from an earlier root, or under a TS.
+    #: Whether the solve goes on from an earlier root, or runs under a TS.
     is_warm: bool
-    #: The linear level, for Newton's steps within bounds.
+    #: Our linear solves for Newton's steps within bounds. None leaves them to the KSP.
     bounded_steps: BoundedSteps | None

@@ -1,4 +1,4 @@
-"""The KSP with the prefix `nlkrylov_`: a stock inner solver, or the face of our own."""
+"""The KSP with the prefix `nlkrylov_`, through which the user controls the inner solves."""
 
 from __future__ import annotations
 
@@ -15,7 +15,11 @@ OURS = "nlkrylov"
 
 
 class InnerSolver:
-    """Holds that KSP, so that the SNES's own stays as the application made it."""
+    """Holds that KSP, so that the SNES's own stays as the application made it.
+
+    If the user gives it one of PETSc's types, it is "stock" and does the inner solves. Otherwise it
+    only carries the options, the monitors and the view of our own.
+    """
 
     def __init__(self, snes: PETSc.SNES) -> None:
         self.prefix = f"{snes.getOptionsPrefix() or ''}nlkrylov_"
@@ -43,10 +47,11 @@ class InnerSolver:
 
     @property
     def watcher(self) -> PETSc.KSP | None:
+        """The KSP, if it has monitors that must be shown our inner steps."""
         return self.ksp if petsc_ksp.is_monitored(self.ksp) else None
 
     def set_from_options(self, options: PETSc.Options) -> None:
-        """The options are those under its prefix."""
+        """Configure the KSP, and note what the user has fixed. `options` has the KSP's prefix."""
         if options.hasName("ksp_python_type"):
             self.ksp.setType(PETSc.KSP.Type.PYTHON)
         self.ksp.setFromOptions()
@@ -63,13 +68,16 @@ class InnerSolver:
             self.ksp.view()
 
     def borrow(self, pc: PETSc.PC, dm: PETSc.DM) -> None:
+        """Let a stock KSP use the application's PC and DM."""
         if self.is_stock and self._borrowed != (pc.handle, dm.handle):
+            # The KSP passes a DM on to its PC, so the application's PC is put in afterwards.
             self.ksp.setPC(self.no_pc)
             set_inactive_dm(self.ksp, dm)
             self.ksp.setPC(pc)
             self._borrowed = pc.handle, dm.handle
 
     def with_options(self, task: Task) -> Task:
+        """The task, with the tolerance and the steps that the user has fixed."""
         return task._replace(**self._chosen) if self._chosen else task
 
     def reset(self) -> None:

@@ -1,4 +1,4 @@
-"""Our own line searches. Each returns None if no length will do."""
+"""Our own line searches along x - α·step. They judge by ‖g‖, and return None if they fail."""
 
 from __future__ import annotations
 
@@ -12,35 +12,45 @@ from ...records import Step
 from ..problem.points import Point
 from ..problem.problem import Problem
 
-#: The paper's c₁.
+#: The paper's c₁ in Armijo's condition.
 SUFFICIENT_DECREASE = 1e-3
 #: The most lengths that a search tries.
 MOST_TRIALS = 20
+#: Backtracking multiplies the length by a factor between these two.
+SMALLEST_FACTOR, LARGEST_FACTOR = 0.1, 0.5
+#: The first factor is at least this. A parabola cuts too much where f grows faster than it does,
+#: and one more trial is cheap.
+SMALLEST_FIRST_FACTOR = 0.4
+#: The factor where there is nothing to interpolate, as after a residual that is not finite.
+BLIND_FACTOR = 0.25
 
-EVENT = PETSc.Log.Event("NLKrylovSearch")
+SEARCH_EVENT = PETSc.Log.Event("NLKrylovSearch")
 
 
 class Trial(NamedTuple):
-    """A point along a step."""
+    """A point that a search has tried, with its residual g₊ measured against the g before."""
 
     point: Point
+    #: The α of x - α·step.
     length: float
     #: ‖g₊‖/‖g‖; NaN if the point is not finite.
     merit_ratio: float
     #: ‖g₊ - what the model expects‖/‖g‖.
     model_error: float
     #: ⟨g, g₊⟩/‖g‖².
-    overlap: float = math.nan
-    x_norm: float = math.nan
+    overlap: float
+    #: ‖x₊‖, in units of the scale if there is one.
+    x_norm: float
 
 
 def decreases_enough(trial: Trial, slope: float) -> bool:
-    """Armijo's test, where `slope` is that of -½‖·‖² at α = 0, over the squared norm."""
+    """Armijo's condition. `slope` is the paper's ζ/‖g‖², the initial rate of descent."""
     ratio = trial.merit_ratio
     return ratio < 1 and ratio * ratio <= 1 - SUFFICIENT_DECREASE * trial.length * slope
 
 
 def try_length(problem: Problem, here: Point, step: Step, length: float) -> Trial:
+    """Evaluate the residual at x - length·step."""
     return measure(problem, here, step, problem.evaluate_along(here, step.vector, length), length)
 
 
@@ -60,7 +70,10 @@ def measure(problem: Problem, here: Point, step: Step, point: Point, length: flo
 
 
 class ArmijoSearch:
-    """The paper's search: a descent check, halving, and a first length that it remembers."""
+    """The paper's algorithm "Armijo-Goldstein-Linesearch", with its rule for the first length.
+
+    It is a class because that length carries over from one search to the next.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._first_length = problem, 1.0
@@ -68,13 +81,15 @@ class ArmijoSearch:
     def __call__(self, here: Point, step: Step, trials: int) -> Trial | None:
         first = self._first_length
         trial = try_length(self._problem, here, step, first)
-        slope = (1 - trial.overlap) / first  # the paper's ζ over ‖f‖²
+        # Estimate ζ/‖g‖² by a difference, or by the linear model if the trial is not finite.
+        slope = (1 - trial.overlap) / first
         if not math.isfinite(slope):
             slope = 1 - step.eta**2
         elif slope < 0:
+            # The step leads uphill, so go the other way.
             step.vector.scale(-1.0)
             slope, trial = -slope, try_length(self._problem, here, step, first)
-        # The paper shortens any step, whatever it rests on.
+        # The paper halves any step, so steps from old images get all the trials too.
         for _ in range(MOST_TRIALS if trials > 1 else 0):
             if decreases_enough(trial, slope):
                 break
@@ -86,14 +101,17 @@ class ArmijoSearch:
 
 
 def backtrack(problem: Problem, here: Point, step: Step, trials: int) -> Trial | None:
-    """From the whole step down by parabolas, until ‖g‖ falls."""
+    """Backtracking with quadratic interpolation of ‖g‖², until Armijo's condition holds."""
     length, slope = 1.0, max(1 - step.eta**2, 0.0)
     for _ in range(trials):
         trial = try_length(problem, here, step, length)
         if decreases_enough(trial, slope):
             return trial
+        # This is how far ‖g₊‖²/‖g‖² lies above its tangent at α = 0.
         excess = trial.merit_ratio * trial.merit_ratio - 1 + 2 * length * slope
-        # A parabola overrates an f that grows faster than it, and one cautious try is cheap.
-        least = 0.4 if length == 1 else 0.1
-        length *= min(max(length * slope / excess, least), 0.5) if 0 < excess < math.inf else 0.25
+        if 0 < excess < math.inf:
+            smallest = SMALLEST_FIRST_FACTOR if length == 1 else SMALLEST_FACTOR
+            length *= min(max(length * slope / excess, smallest), LARGEST_FACTOR)
+        else:
+            length *= BLIND_FACTOR
     return None

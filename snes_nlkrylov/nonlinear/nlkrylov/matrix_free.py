@@ -1,6 +1,11 @@
-"""The paper's loop with an effort that follows the model error, for a problem with no matrix or PC.
+"""The default preset's form of the loop in `paper.py`, for a problem with no matrix and no PC.
 
-Each step is an iteration. It gives up, and returns, when steps fail or stall.
+It adds these rules to the published algorithm. docs/methods.md, "Matrix-free", gives their reasons.
+
+- The inner solves are as accurate as the linear model is; see `forcing.py`.
+- A window whose images have gone stale is refreshed or emptied.
+- Where Newton's method only halves the error, a longer step is tried.
+- Where J is nearly a multiple of the identity, Anderson mixing takes over.
 """
 
 from __future__ import annotations
@@ -9,7 +14,7 @@ import math
 from collections.abc import Callable, Generator, Iterator
 from functools import partial
 
-from ...constants import CONTRACTS, LONG_SOLVE, LOOSEST, STAGNATION
+from ...constants import CONTRACTS, LONG_SOLVE, LOOSEST
 from ...records import Pair, Step, Task, WindowUse
 from ...watchdog import Watchdog
 from ..problem.points import Point
@@ -19,141 +24,166 @@ from .forcing import DISTRUSTED, TRUSTED, ForcingControl
 from .line_search import Trial, backtrack, try_length
 from .template import StepNormEstimator
 
-#: The step length where Newton only halves the error. At 2 it might cross over to another root.
-OVERSHOOT = 1.8
+#: The loop gives up after so many steps that do not together lower ‖f‖ by this factor.
+STALL_STEPS, STALL_FACTOR = 50, 0.9
+#: A damped step counts as so many, since it shows a valley, where more of them gain little.
+DAMPED_STEP = 10
+#: An update hook that raises ‖f‖ by this factor has posed a new problem.
+NEW_PROBLEM = 2
+#: A step that halves the error leaves between these parts of ‖f‖: 1/4 if f is a square, and up to
+#: 1/e if it is an exponential.
+HALVING_LOW, HALVING_HIGH = 0.2, 0.4
+#: After so many such steps in a row, one of this length is tried. At length 2 it might cross over
+#: to another root.
+HALVINGS, OVERSHOOT = 2, 1.8
 
 
 class MatrixFree:
-    """The default preset's form of the paper's loop. Calling it gives its iterates."""
+    """One run of that loop. Calling it yields the iterates, and returns if steps fail or stall."""
 
     def __init__(self, context: SolveContext) -> None:
         problem, facts = context.problem, context.problem.facts
         self._context, self._problem, self._window = context, problem, context.window
-        self._is_chosen = facts.search_is_chosen or facts.edits_steps
-        self._search = partial(application_search.search if self._is_chosen else backtrack, problem)
+        self._has_own_search = facts.search_is_chosen or facts.edits_steps
+        search = application_search.search if self._has_own_search else backtrack
+        self._search = partial(search, problem)
         self._forcing = ForcingControl(context.m, context.method.nested)
+        #: Whether the next step begins with linear updates.
         self._is_linear = context.update == "linear"
-        #: The directions to give new images before the next step, and Newton steps that halved.
-        self._stale, self._halvings = context.window.size, 0
+        #: How many of the newest directions get new images before the next step.
+        self._to_refresh = context.window.size
+        #: The steps in a row that have halved the error.
+        self._halvings = 0
+        #: Under a scale, ‖g‖ at the start.
         self._first_merit = math.nan
 
     def __call__(self, here: Point) -> Iterator[OuterIterate]:
         context, problem = self._context, self._problem
-        watchdog, estimator = Watchdog(STAGNATION, 0.9), StepNormEstimator(here.norm)
+        watchdog, estimator = Watchdog(STALL_STEPS, STALL_FACTOR), StepNormEstimator(here.norm)
         self._rescale(here)
-        here, predicted = template.predict(context, here)
+        here, predicted = template.take_predicted_step(context, here)
         if predicted:
             self._forcing.observe_prediction(predicted)
             yield OuterIterate(here, math.inf, may_converge=self._is_balanced(here))
+        # Anderson mixing gets one turn in a solve.
         may_mix = context.update == "nonlinear" and not (problem.bounds or problem.facts.has_hooks)
         while True:
             before, here = here.norm, template.after_hooks(context, here)
-            if here.norm > 2 * before and problem.facts.has_update_hook:
-                watchdog = Watchdog(STAGNATION, 0.9)  # the hook has posed a new problem
+            if here.norm > NEW_PROBLEM * before and problem.facts.has_update_hook:
+                watchdog = Watchdog(STALL_STEPS, STALL_FACTOR)
             if self._rescale(here):
                 self._window.restart("a new scale")
-            step, trial = yield from self._step(here)
-            if not trial:
+            found = yield from self._find_step(here)
+            if not found:
                 return
-            mixing = self._mixing(step, trial) if may_mix else 0.0
+            step, trial = found
+            mixing = self._mixing_parameter(here, step, trial) if may_mix else 0.0
             if context.method.minimises:
                 trial = template.gauss_newton(context, self._search, trial, step)
             self._observe(step, trial)
             if mixing:
-                self._pair_with(here, trial.point)
+                self._store_secant_pair(here, trial.point)
             here = problem.move(trial.point)
             yield template.iterate(context, estimator, step, trial, self._is_balanced(here))
             if problem.facts.has_own_test:
                 here = problem.after_edits(here)
             if mixing:
-                here, may_mix = (
-                    (yield from self._anderson(here, mixing, step, trial, estimator)),
-                    False,
-                )
-            # A damped step shows a valley, where more of them gain little.
-            if not watchdog.allows(here.norm, 2 if trial.length >= 1 else STAGNATION / 5):
+                here = yield from self._anderson(here, mixing, step, trial, estimator)
+                may_mix = False
+            if not watchdog.allows(here.norm, 1 if trial.length >= 1 else DAMPED_STEP):
                 return
 
-    def _step(self, here: Point) -> Generator[OuterIterate, None, tuple[Step, Trial | None]]:
-        """Try the usual effort, then an empty window, and then all m steps."""
-        context, problem, forcing = self._context, self._problem, self._forcing
+    def _find_step(self, here: Point) -> Generator[OuterIterate, None, tuple[Step, Trial] | None]:
+        """A step that descends: by the usual inner solve, or else by the most accurate one."""
 
-        def usual(needed: float) -> Task:
-            return forcing.task(min(needed, self._imbalance(here)), self._is_linear)
+        def usual_task(needed: float) -> Task:
+            return self._forcing.task(min(needed, self._imbalance(here)), self._is_linear)
 
-        task: Callable[[float], Task] = usual
-        while True:
-            problem.jacobian.stretch(forcing.stretch)
-            template.linearise(context, here)
-            if self._stale and self._window.size:
-                context.stepper.refresh(self._stale)
-            self._stale = 0
-            step = yield from template.propose(
-                context, here, task, self._is_linear and task is usual
-            )
-            trial = self._overshoot(here, step) or template.descend(
-                context, self._search, here, step
-            )
-            self._is_linear = bool(trial) and (
-                context.update == "linear"
-                or (context.update == "adaptive" and template.agrees(step, trial, context.theta))
-            )
-            if trial:
-                return step, trial
-            self._window.restart("no descent")
-            if step.fresh and task is not usual:
-                return step, None
-            if step.fresh:
-                task = forcing.full_task
-            forcing.stretch = 1.0
+        for task in usual_task, self._forcing.full_task:
+            # A failure empties the window. It counts against the task only if that was empty.
+            while True:
+                step, trial = yield from self._try_step(here, task)
+                if trial:
+                    self._is_linear = template.next_update_is_linear(self._context, step, trial)
+                    return step, trial
+                self._window.restart("no descent")
+                self._is_linear, self._forcing.stretch = False, 1.0
+                if step.fresh:
+                    break
+        return None
+
+    def _try_step(
+        self, here: Point, task: Callable[[float], Task]
+    ) -> Generator[OuterIterate, None, tuple[Step, Trial | None]]:
+        """Steps 1 to 5 of the paper's loop."""
+        context = self._context
+        self._problem.jacobian.stretch(self._forcing.stretch)
+        template.linearise(context, here)
+        if self._to_refresh and self._window.size:
+            context.stepper.refresh(self._to_refresh)
+        self._to_refresh = 0
+        step = yield from template.propose(context, here, task, self._is_linear)
+        trial = self._overshoot(here, step) or template.descend(context, self._search, here, step)
+        return step, trial
 
     def _observe(self, step: Step, trial: Trial) -> None:
+        """Adapt the next inner solve and the window to what an accepted step has shown."""
         meets_bound = self._problem.activate(trial.point)
         self._forcing.observe(step, trial, has_failed=trial.length < 1 or meets_bound)
         is_stale = trial.model_error > LOOSEST * step.eta or meets_bound
         if self._context.method.minimises:
-            self._stale = self._window.capacity
+            self._to_refresh = self._window.capacity
         elif trial.length < 1:
             self._window.restart("backtracking")
         elif is_stale and step.inner_steps >= LONG_SOLVE:
-            self._stale = step.inner_steps
+            # New images cost a product each, which only a long inner solve repays.
+            self._to_refresh = step.inner_steps
         elif is_stale:
             self._window.restart("stale model")
-        # From 1/4 for a square to 1/e for an exponential.
-        halves = (
-            step.fresh and trial.length == 1 and max(0.2, 2 * step.eta) <= trial.merit_ratio <= 0.4
-        )
-        # One plain step mends what a long one did to the other components.
-        self._halvings = 1 if trial.length > 1 else (self._halvings + 1) % 3 if halves else 0
+        self._count_halvings(step, trial)
+
+    # Longer steps, where Newton's method only halves the error.
+
+    def _count_halvings(self, step: Step, trial: Trial) -> None:
+        # The ratio must be well above η, or it only shows how loose the inner solve was.
+        is_in_range = max(HALVING_LOW, 2 * step.eta) <= trial.merit_ratio <= HALVING_HIGH
+        if trial.length > 1:
+            # A long step spoils the other components. One plain step mends them before the next.
+            self._halvings = HALVINGS - 1
+        elif step.fresh and trial.length == 1 and is_in_range:
+            self._halvings = (self._halvings + 1) % (HALVINGS + 1)
+        else:
+            self._halvings = 0
 
     def _overshoot(self, here: Point, step: Step) -> Trial | None:
-        """Newton only halves the error at a singular root, and far out on a power of x.
+        """The longer step, if it is due and does better than halving the error would.
 
-        GMRESR keeps that halving, which the paper's theorem states.
+        Newton's method halves the error at a singular root, and far out on a power of x. GMRESR
+        never overshoots, so that it shows the rate that the paper proves for singular roots.
         """
-        is_free = self._context.method.use is not WindowUse.NONE and not self._is_chosen
-        if not (self._halvings == 2 and is_free and step.fresh and step.usable):
+        is_free = self._context.method.use is not WindowUse.NONE and not self._has_own_search
+        if not (self._halvings == HALVINGS and is_free and step.fresh and step.usable):
             return None
         if self._problem.storage.scale or not self._problem.facts.tests:
             return None
         trial = try_length(self._problem, here, step, OVERSHOOT)
-        return trial if trial.merit_ratio <= 0.2 else None
+        return trial if trial.merit_ratio <= HALVING_LOW else None
 
     # Anderson mixing, for a Jacobian that is nearly a multiple of the identity.
 
-    def _mixing(self, step: Step, trial: Trial) -> complex:
-        """That multiple's inverse, once a single product has left little."""
+    def _mixing_parameter(self, here: Point, step: Step, trial: Trial) -> complex:
+        """The β with J⁻¹ ≈ βI, if a step from one product has left little of f. Otherwise 0."""
         context, problem = self._context, self._problem
         is_plain = not (problem.model.has_pc or problem.storage.scale or context.method.minimises)
         is_fast = step.fresh and step.inner_steps == 1 and step.eta <= LOOSEST
-        if not (is_plain and is_fast and context.cycle and not self._is_chosen):
+        if not (is_plain and is_fast and context.cycle and not self._has_own_search):
             return 0.0
-        if trial.length < 1 or trial.merit_ratio > DISTRUSTED or not problem.points.here:
+        if trial.length < 1 or trial.merit_ratio > DISTRUSTED:
             return 0.0
-        here = problem.points.here
         return problem.space.dots((step.vector, here.g))[0].item() / here.merit**2
 
-    def _pair_with(self, before: Point, here: Point) -> None:
+    def _store_secant_pair(self, before: Point, here: Point) -> None:
+        """Put the differences of x and of g where the window takes its next pair from."""
         direction, image, _, _ = self._window.inbox
         direction.waxpy(-1.0, before.x, here.x)
         image.waxpy(-1.0, before.g, here.g)
@@ -161,7 +191,10 @@ class MatrixFree:
     def _anderson(
         self, here: Point, mixing: complex, step: Step, trial: Trial, estimator: StepNormEstimator
     ) -> Generator[OuterIterate, None, Point]:
-        """Each step costs one residual and no product. They end when they slow down."""
+        """Anderson mixing, until it slows down. A step costs one residual and no product.
+
+        The window holds secant pairs, and the step is Py + β·(g - Vy) with y = Vᴴg.
+        """
         context, problem, window = self._context, self._problem, self._window
         curvature, last_ratio = trial.model_error / step.norm, 0.0
         window.restart("secant steps")
@@ -173,42 +206,45 @@ class MatrixFree:
             problem.counts.inner_steps += 1
             if context.monitor:
                 template.linearise(context, here)
-                template.watch(context, here, step)
+                template.show_to_monitor(context, here, step)
                 context.monitor.note("secant steps")
             found = backtrack(problem, here, step, 1)
             if not found:
                 break
             before, here = here, problem.move(found.point)
-            self._pair_with(before, here)
+            self._store_secant_pair(before, here)
             yield template.iterate(context, estimator, step, found, may_converge=True)
             if found.merit_ratio * last_ratio > CONTRACTS**2:
                 break
             if curvature * step.norm > TRUSTED:
-                window.restart("secant steps")  # the older pairs are of another Jacobian
+                # Over this step the Jacobian has changed too much for the older pairs to hold.
+                window.restart("secant steps")
             last_ratio = found.merit_ratio
         window.restart("slow secant steps")
         return here
 
-    # Under a scale, the balanced rows must fall by the relative tolerance too.
+    # Under a scale, g is f with its rows balanced, and must fall by the relative tolerance too.
+
+    def has_balanced(self, start: Point, here: Point) -> bool:
+        """Whether ‖g‖ has fallen by that tolerance from `start` to `here`, under another loop."""
+        self._rescale(start)
+        self._problem.model.express(here)
+        return self._is_balanced(here)
 
     def _rescale(self, here: Point) -> bool:
+        """Measure the scale if that is due, and weigh the residual anew. True if so."""
         problem = self._problem
         if not problem.rescale(here):
             return False
         problem.activate(here)
         problem.model.choose_frame()
         problem.model.express(here)
-        self._first_merit = here.merit if math.isnan(self._first_merit) else self._first_merit
+        if math.isnan(self._first_merit):
+            self._first_merit = here.merit
         return True
 
-    def has_balanced(self, start: Point, here: Point) -> bool:
-        """Whether another loop has made them do so, on its way from `start` to `here`."""
-        self._rescale(start)
-        self._problem.model.express(here)
-        return self._is_balanced(here)
-
     def _imbalance(self, here: Point) -> float:
-        """The reduction that they still need."""
+        """The factor by which ‖g‖ must still fall. At 1 or above it has fallen enough."""
         stopping = self._context.stopping
         if not (self._problem.storage.scales_model and here.merit and stopping.target):
             return math.inf

@@ -28,7 +28,8 @@ _Reason = PETSc.KSP.ConvergedReason
 _BROKEN = _Reason.DIVERGED_PCSETUP_FAILED, _Reason.DIVERGED_NANORINF
 
 
-def newton(context: SolveContext, here: Point) -> Iterator[OuterIterate]:
+def projected_newton(context: SolveContext, here: Point) -> Iterator[OuterIterate]:
+    """Yield Newton's iterates from `here` on. With no bounds they are those of newtonls."""
     problem, stopping = context.problem, context.stopping
     snes, step = problem.snes, problem.snes.getSolutionUpdate()
     while True:
@@ -51,17 +52,26 @@ def newton(context: SolveContext, here: Point) -> Iterator[OuterIterate]:
             raise Stop(Ending.ROUNDING_FLOOR)
         if not found and count_step_failure(snes):
             raise Stop(Ending.NO_DESCENT)
-        yield OuterIterate(here, step_norm, length, x_norm=x_norm)
+        search_norms = (x_norm, step_norm) if step_norm < math.inf else None
+        yield OuterIterate(here, step_norm, length, search_norms=search_norms)
 
 
 def _step(context: SolveContext, here: Point, step: PETSc.Vec) -> tuple[Point, float] | None:
+    """One iteration. Returns the new point and α, or None if the line search fails.
+
+    1. Find the active set: the unknowns at a bound that f presses against it.
+    2. Solve Newton's system for the other unknowns.
+    3. Search along the step, projected into the bounds.
+    """
     problem = context.problem
-    set_moves = problem.activate(here)
+    active_set_moved = problem.activate(here)
     if context.bounded_steps:
         context.bounded_steps.arrive(here)
     problem.jacobian.move(here)
     take_over = (
-        partial(context.bounded_steps.take_over, set_moves) if context.bounded_steps else None
+        partial(context.bounded_steps.take_over, active_set_moved)
+        if context.bounded_steps
+        else None
     )
     solve_by_ksp(context, here, step, take_over)
     if context.monitor and not take_over:
@@ -75,9 +85,10 @@ def solve_by_ksp(
     step: PETSc.Vec,
     take_over: Callable[..., None] | None = None,
 ) -> None:
-    """A real KSPSolve of J·step = f, with the PC that the matrix and the application's lag ask.
+    """Solve J·step = f by KSPSolve, which sets the PC up as it would under newtonls.
 
-    `take_over` is given the matrices and the right-hand side, and does the solve and its counts.
+    `take_over` is given the matrices and the right-hand side. It puts our solver in the place of
+    the KSP's method, and that solver then counts the work.
     """
     problem = context.problem
     ksp, pc, residual = problem.ksp, problem.preconditioner, problem.residual
@@ -115,6 +126,7 @@ def solve_by_ksp(
 
 
 def _solve(problem: Problem, rhs: PETSc.Vec, step: PETSc.Vec) -> int:
+    """Returns the KSP's reason. A zero pivot that raises an error becomes a reason too."""
     try:
         problem.timed(solve)(problem.ksp, rhs, step)
     except PETSc.Error as error:

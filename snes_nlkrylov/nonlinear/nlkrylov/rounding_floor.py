@@ -1,4 +1,4 @@
-"""Telling a residual that rounding holds up from one that the problem holds up."""
+"""Tests of whether a solve has stalled because of rounding errors in f, or for another cause."""
 
 from __future__ import annotations
 
@@ -14,10 +14,18 @@ from ..problem.points import Point
 from ..problem.problem import Problem
 from .line_search import try_length
 
-#: How much longer than a failed step the probe of the linear model is.
-STRETCH = 100.0
-#: A residual that has fallen so far may have stalled at the part of it that no x can change.
+#: The linear model is probed at this multiple of a failed step. It holds there if its error is at
+#: most this part of the change that it expects.
+PROBE_LENGTH, PROBE_ERROR = 100.0, 0.1
+#: A step whose inner solve left more than this says too little about the distance to a root.
+LARGEST_ETA = 0.5
+#: A residual that has fallen by this factor may have stalled at a part that no x can change.
 FALLEN = 1e-2
+#: The noise in a row is its largest change under so many random changes of x. So many times that
+#: noise is taken off the row.
+NOISE_SAMPLES, NOISE_MARGIN = 2, 2
+#: The residual is noise if that leaves at most this part of its norm.
+UNEXPLAINED = 0.5
 
 
 def small_step_is_real(problem: Problem, before: float, step: PETSc.Vec, stol: float) -> bool:
@@ -44,36 +52,40 @@ def step_is_noise(problem: Problem, here: Point, step: Step, stol: float) -> boo
     longer step, a root lies about one step away. That step must be small for each unknown that
     matters, and not only beside the largest.
     """
-    if step.eta > 0.5:
+    if step.eta > LARGEST_ETA:
         return False
-    error = try_length(problem, here, step, STRETCH).model_error
-    expected = STRETCH * math.sqrt(1 - step.eta**2)
-    return error <= 0.1 * expected and residual_is_noise(problem, here, stol)
+    error = try_length(problem, here, step, PROBE_LENGTH).model_error
+    expected = PROBE_LENGTH * math.sqrt(1 - step.eta**2)
+    return error <= PROBE_ERROR * expected and residual_is_noise(problem, here, stol)
 
 
 def residual_is_noise(problem: Problem, here: Point, precision: float = EPSILON) -> bool:
     """Whether changes of that relative size in x account for most of f, component by component."""
     residual, scale, spare = problem.residual, problem.storage.scale, problem.space.scratch
     generator = np.random.default_rng(here.x.getOwnershipRange()[0])
-    problem.refresh(here)  # a callback may have changed the equations, which is no noise
+    # Call f again first, or a callback's change to the equations would be taken for noise.
+    problem.refresh(here)
     x, f = here.x.array_r.copy(), problem.reduced(here.x, here.f).array_r.copy()
     # An unknown near zero is known only to the last bits of its typical size.
     reach = precision * np.abs(x) + (EPSILON * scale.sizes.array_r.real if scale else 0)
     noise = np.zeros(len(f))
-    for _ in range(2):
+    for _ in range(NOISE_SAMPLES):
         bits = generator.choice([-2.0, -1.0, 1.0, 2.0], len(x))
         residual.x.setArray(x + (reach * bits).astype(x.dtype))
         problem.project(residual.x)
         residual.evaluate()
         change = np.abs(residual.f.array_r - here.f.array_r)
         noise = np.maximum(noise, np.where(np.isfinite(change), change, 0))
-    size = np.abs(f)
-    excess = np.divide(size - 2 * noise, size, out=np.zeros(len(f)), where=size > 2 * noise)
+    size, explained = np.abs(f), NOISE_MARGIN * noise
+    excess = np.divide(size - explained, size, out=np.zeros(len(f)), where=size > explained)
     spare.setArray((f * excess).astype(f.dtype))
     if outside_range := problem.jacobian.operator.getTransposeNullSpace():
         outside_range.remove(spare)
     (plain,) = problem.space.norms(spare)
-    # ‖f‖ is blind to rows in small units.
+    # Rows in small units do not show in ‖f‖, so the weighted norm must pass too.
     problem.model.express(here)
     problem.model.weigh(spare)
-    return plain <= 0.5 * here.norm and problem.space.norms(spare)[0] <= 0.5 * here.merit
+    return (
+        plain <= UNEXPLAINED * here.norm
+        and problem.space.norms(spare)[0] <= UNEXPLAINED * here.merit
+    )

@@ -14,22 +14,31 @@ from ...watchdog import Watchdog
 from ..problem.points import Point
 from .context import OuterIterate, Report, SolveContext
 from .matrix_free import MatrixFree
-from .projected_newton import newton
+from .projected_newton import projected_newton
 from .resorts import Resort, last_resorts
 from .rounding_floor import residual_is_noise
 
 #: PETSc's own limit, which is Newton's where the application has set none.
 NEWTONS_LIMIT = 50
-#: The steps within which a last resort must lower ‖f‖ by a tenth. It may go uphill for long.
-RESORT_PATIENCE = 60
-#: After these there is nothing more to try.
+#: Newton may go past that limit while it halves ‖f‖ within so many steps.
+NEWTONS_PATIENCE = 10
+#: Within bounds a step counts as this part of one, since the active set may move by only one layer
+#: of the mesh at a time.
+BOUNDED_STEP = 0.2
+#: A failure is tested for rounding errors once ‖f‖ has fallen by this factor.
+NEAR_FLOOR = 1e-4
+#: A last resort may go uphill for long, so it has so many steps to lower ‖f‖ by this factor.
+RESORT_PATIENCE, RESORT_FACTOR = 60, 0.9
+#: So many steps in a row that contract well show that a last resort is near a root.
+FAST_STEPS = 2
+#: After these endings there is nothing more to try.
 _FINAL = Ending.ROUNDING_FLOOR, Ending.EXACT_ROOT
-#: These are not for want of a better path.
+#: Another path to the root would not avoid these endings.
 _UNAVOIDABLE = *_FINAL, Ending.OUT_OF_EVALUATIONS, Ending.JACOBIAN_DOMAIN, Ending.NPC_FAILED
 
 
 def follow(report: Report, iterates: Iterator[OuterIterate]) -> bool:
-    """True if they converge."""
+    """Report iterates until the SNES has converged, or the loop returns. True if it converged."""
     return any(map(report, iterates))
 
 
@@ -39,13 +48,15 @@ class Safeguard:
     def __init__(self, context: SolveContext, report: Report) -> None:
         self._context, self._problem, self._report = context, context.problem, report
 
-    def solve(self, start: Point, tries_papers_loop: bool, has_resorts: bool) -> None:
-        """Returns on convergence, and raises otherwise."""
-        if tries_papers_loop:
-            if self.converges(MatrixFree(self._context)(start)):
-                return
+    def solve(self, start: Point, has_resorts: bool) -> None:
+        """Run the paper's loop, and if that fails go on as `solve_by_newton`."""
+        if not self._papers_loop_converges(start):
             self._report.renew_limits()
             self._report.go_back(start, 0)
+            self.solve_by_newton(start, has_resorts)
+
+    def solve_by_newton(self, start: Point, has_resorts: bool) -> None:
+        """Run Newton's method, and then the last resorts. Raises Newton's `Stop` if all fail."""
         try:
             self._follow_newton(start)
         except Stop as failure:
@@ -55,22 +66,22 @@ class Safeguard:
             if self._context.is_warm or not (has_resorts and self._try_last_resorts(start)):
                 raise
 
-    def converges(self, iterates: Iterator[OuterIterate]) -> bool:
+    def _papers_loop_converges(self, start: Point) -> bool:
         try:
-            return follow(self._report, iterates)
+            return follow(self._report, MatrixFree(self._context)(start))
         except Stop as stop:
-            _get_over(self._context, stop)
+            _recover_from(self._context, stop)
             return False
 
     def _follow_newton(self, start: Point) -> None:
-        context, report, watchdog = self._context, self._report, Watchdog(10)
+        context, report, watchdog = self._context, self._report, Watchdog(NEWTONS_PATIENCE)
         self._problem.counts.used_newton = True
-        for iterate in newton(context, start):
+        for iterate in projected_newton(context, start):
             if report(iterate):
                 return
-            # From a cold start, steps that still gain may go past a limit that nobody chose. So
-            # may those within bounds, whose active set moves by one layer of the mesh at a time.
-            gains = watchdog.allows(iterate.point.norm, 0.2 if self._problem.bounds else 1)
+            # From a cold start or within bounds, steps that still gain may go past the default
+            # limit. A limit of the application's is enforced by `report`.
+            gains = watchdog.allows(iterate.point.norm, BOUNDED_STEP if self._problem.bounds else 1)
             goes_on = gains and (self._problem.bounds or not context.is_warm)
             if report.iteration >= NEWTONS_LIMIT and not (
                 goes_on or context.stopping.max_it_is_chosen
@@ -78,10 +89,10 @@ class Safeguard:
                 raise Stop(Ending.OUT_OF_ITERATIONS)
 
     def _check_for_rounding(self) -> None:
-        """Newton fails on a residual that is all noise. The test costs three evaluations."""
+        """Turn Newton's failure into success if f is only noise. That costs three evaluations."""
         here, first = self._problem.points.here, self._context.stopping.first_norm
         assert here
-        is_suspect = here.norm < 1e-4 * first or self._report.iteration == 0
+        is_suspect = here.norm < NEAR_FLOOR * first or self._report.iteration == 0
         if is_suspect and residual_is_noise(self._problem, here):
             raise Stop(Ending.ROUNDING_FLOOR)
 
@@ -90,7 +101,7 @@ class Safeguard:
         assert failed
 
         def finish(found: Point) -> int:
-            if self.converges(MatrixFree(self._context)(found)):
+            if self._papers_loop_converges(found):
                 return 0
             return max(report.iteration - iteration, 1)
 
@@ -112,7 +123,11 @@ class LastResorts:
         finish: Callable[[Point], int],
         go_back: Callable[[], object],
     ) -> bool:
-        """True on convergence. `finish` returns 0 then, and otherwise the steps that it took."""
+        """Try each resort from the start, and from where Newton `failed`. True on convergence.
+
+        `finish` runs the faster loop from a point. It returns 0 if that converges, and otherwise
+        the steps that it took. `go_back` restores Newton's failure.
+        """
         self._problem.points.anchor = failed
         goal = CONTRACTS * min(failed.norm, start.norm)
         for resort in last_resorts(self._context):
@@ -129,24 +144,25 @@ class LastResorts:
 
     def _follow(self, resort: Resort, here: Point, goal: float) -> Point | None:
         """Go on until steps are as fast as Newton's near a root. Returns a point below the goal."""
-        watchdog, fast_steps = Watchdog(RESORT_PATIENCE, 0.9), 0
+        watchdog, fast_steps = Watchdog(RESORT_PATIENCE, RESORT_FACTOR), 0
         self._problem.counts.used_resort = True
         try:
             for point in resort(self._problem.move(here)):
                 fast_steps = fast_steps + 1 if point.norm < CONTRACTS_WELL * here.norm else 0
                 here, self._steps_left = point, self._steps_left - 1
-                is_near = fast_steps >= 2 or here.norm <= self._context.stopping.target
+                is_near = fast_steps >= FAST_STEPS or here.norm <= self._context.stopping.target
                 if (is_near and here.norm < goal) or self._steps_left <= 1:
                     break
                 if not watchdog.allows(here.norm):
                     break
         except Stop as stop:
-            _get_over(self._context, stop)
-            self._steps_left *= stop.ending is not Ending.OUT_OF_EVALUATIONS
+            _recover_from(self._context, stop)
+            if stop.ending is Ending.OUT_OF_EVALUATIONS:
+                self._steps_left = 0
         return here if here.norm < goal else None
 
 
-def _get_over(context: SolveContext, stop: Stop) -> None:
+def _recover_from(context: SolveContext, stop: Stop) -> None:
     """Make ready for another loop, unless there is nothing more to try."""
     if stop.ending in _FINAL and context.stopping.stol > 0:
         raise stop

@@ -1,4 +1,4 @@
-"""The paper's subroutine SR, and one pass of its template: a new direction, then the best step."""
+"""The paper's subroutine SR, and the step that follows from it: steps 2 to 4 in `paper.py`."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from ..problem.points import PLAIN_FRAME, Frame, Point
 from ..problem.problem import Problem
 from .inner import InnerSolver
 
+#: The user's SR. It is given the Jacobian and a residual, and fills the direction.
 Subroutine = Callable[[PETSc.Mat, PETSc.Vec, PETSc.Vec], None]
 
 Reason = PETSc.KSP.ConvergedReason
@@ -22,7 +23,10 @@ _BROKEN = Reason.DIVERGED_NANORINF, Reason.DIVERGED_PCSETUP_FAILED
 
 
 class WindowStepper:
-    """Fills the window from our own cycle, from a stock KSP, or from the user's subroutine."""
+    """Adds a direction to the window, and takes the step that minimises the linear residual.
+
+    The direction comes from our own Krylov cycle, from a stock KSP, or from the user's subroutine.
+    """
 
     def __init__(
         self,
@@ -34,10 +38,11 @@ class WindowStepper:
     ) -> None:
         self._problem, self._window, self._inner = problem, window, inner
         self._cycle, self._subroutine = cycle, subroutine
-        #: The frame that the window's images are of.
+        #: The weighting of the residual under which the window's images were made.
         self._frame: Frame | None = PLAIN_FRAME
 
     def begin_step(self, here: Point) -> None:
+        """Start with a zero step, whose linear residual is g."""
         if here.frame != self._frame:
             self._window.restart("new frame")
         self._frame = here.frame
@@ -50,7 +55,7 @@ class WindowStepper:
         self._window.refresh(model.restrict, model.multiply_once, count)
 
     def extend_step(self, here: Point, task: Task) -> Step:
-        """Add to the step that the window has begun."""
+        """Run the subroutine on the linear residual, and improve the step with its direction."""
         with INNER_SOLVE:
             if self._subroutine:
                 pair = self._by_user(self._subroutine)
@@ -59,11 +64,11 @@ class WindowStepper:
             else:
                 pair = self._by_stock_ksp(self._inner.with_options(task))
         self._problem.counts.inner_steps += pair.inner_steps
-        self._window.append(pair)  # orthogonalise against V, and truncate to k
-        return self._window.minimise(here.merit)  # y = Vᴴr, and d = Py
+        self._window.append(pair)  # Orthogonalise against V, and keep at most k pairs.
+        return self._window.minimise(here.merit)  # With y = Vᴴr, add Py to the step.
 
     def _by_cycle(self, cycle: Cycle, task: Task) -> Pair:
-        """It stands in for the application's KSP, whose monitors and counts show it."""
+        """Run our own inner solve. The application's KSP shows it in its monitors and counts."""
         problem, window = self._problem, self._window
         budget = problem.jacobian.affordable_products(task.steps + window.capacity)
         watchers = [ksp for ksp in (self._inner.watcher, problem.watcher) if ksp]
@@ -74,7 +79,7 @@ class WindowStepper:
 
         pair = cycle.run(problem.model, task, budget, show if watchers else None)
         self._inner.view_if_asked()
-        # Stopping early is our plan, and no failure.
+        # An inner solve is meant to stop after its steps, so the KSP must not report a failure.
         has_converged = problem.facts.iterates and cycle.norm <= task.rtol * window.residual_norm
         reason = Reason.CONVERGED_RTOL if has_converged else Reason.CONVERGED_ITS
         record_solve(problem.ksp, pair.inner_steps, cycle.norm, reason)
@@ -104,6 +109,7 @@ class WindowStepper:
         return self._with_image(1)
 
     def _with_image(self, steps: int) -> Pair:
+        """Complete the pair of a direction that another's solver has given, by one product."""
         model, (direction, image, _, _) = self._problem.model, self._window.inbox
         model.adopt(direction)
         model.multiply_once(direction, image)

@@ -1,4 +1,4 @@
-"""What the paper's loop and the matrix-free one share: linear updates, Orthomin, endings."""
+"""The steps of the paper's template, which the loops of `paper.py` and `matrix_free.py` share."""
 
 from __future__ import annotations
 
@@ -11,41 +11,49 @@ from ...records import Ending, Step, Stop, Task
 from ..problem.points import Point
 from . import rounding_floor
 from .context import OuterIterate, SolveContext
-from .line_search import EVENT, MOST_TRIALS, Trial, try_length
+from .line_search import MOST_TRIALS, SEARCH_EVENT, Trial, try_length
 
+#: A line search: from a point, along a step, with at most so many trials.
 Search = Callable[[Point, Step, int], Trial | None]
 
-#: A run of linear steps is checked against f after this many,
-CHECK_INTERVAL = 10
-#: or once it claims this reduction, since the Jacobian stands still while it lasts.
-CHECK_REDUCTION = 0.1
-#: Orthomin takes at most so many Gauss-Newton steps, until one gains this part of the first.
+#: A run of linear updates keeps one Jacobian. So it is checked against f after so many steps, or
+#: once it claims this reduction.
+CHECK_INTERVAL, CHECK_REDUCTION = 10, 0.1
+#: Orthomin takes at most so many Gauss-Newton steps, and stops when one would gain less than this
+#: part of what the first gained.
 GAUSS_NEWTON_STEPS, GAUSS_NEWTON_TOLERANCE = 20, 1e-3
-#: A step from old information is cheaper to replace than to shorten.
+#: The lengths tried for a step from old images, which is cheaper to replace than to shorten.
 FEW_TRIALS = 3
 #: How far along a predicted step the residual is probed.
 PROBE = 0.01
-#: Steps measure the error once they have together reduced the residual so far.
-EVIDENCE = 1e-3
+#: Steps measure the error in x once they have together reduced the residual by this factor.
+MEASURING_REDUCTION = 1e-3
 
 
 class StepNormEstimator:
-    """A capped inner solve gives short steps far from any root, so several are taken as one."""
+    """Gives the convergence test a step norm that reflects the error in x.
+
+    An inner solve of limited length gives short steps far from any root. So the latest steps that
+    have together lowered ‖g‖ by `MEASURING_REDUCTION` count as one, with the sum of their norms.
+    """
 
     def __init__(self, merit: float) -> None:
         self._path = 0.0
+        #: For recent iterates, ‖g‖ and the length of the path up to them.
         self._marks = deque([(merit, 0.0)])
 
     def step_norm(self, length: float, merit: float) -> float:
+        """Add a step of this norm that has reached this ‖g‖. Infinite until ‖g‖ has fallen."""
         self._path += length
         marks = self._marks
         marks.append((merit, self._path))
-        while len(marks) > 2 and merit <= EVIDENCE * marks[1][0]:
+        while len(marks) > 2 and merit <= MEASURING_REDUCTION * marks[1][0]:
             marks.popleft()
-        return self._path - marks[0][1] if merit <= EVIDENCE * marks[0][0] else math.inf
+        return self._path - marks[0][1] if merit <= MEASURING_REDUCTION * marks[0][0] else math.inf
 
 
 def linearise(context: SolveContext, here: Point) -> None:
+    """Evaluate the Jacobian at a point, and set the PC up for it."""
     if context.problem.linearise(here) and context.monitor:
         context.monitor.note("set-up: a new Jacobian", again=True)
 
@@ -53,9 +61,11 @@ def linearise(context: SolveContext, here: Point) -> None:
 def propose(
     context: SolveContext, here: Point, task: Callable[[float], Task], is_linear: bool
 ) -> Generator[OuterIterate, None, Step]:
-    """A step from `here`. Linear updates add up to one long step, and are yielded on the way.
+    """Find the next step from `here`. `task` maps the reduction still needed to an inner solve.
 
-    `task` takes the reduction that is still needed.
+    If `is_linear`, further steps go on from the linear residual f - Vy without calling f, as in the
+    paper's section "Linear and nonlinear updates". Each is yielded as an iteration, and their sum
+    is returned as one step.
     """
     problem, stopping = context.problem, context.stopping
     needed = stopping.target / here.norm
@@ -65,39 +75,43 @@ def propose(
         is_last = problem.snes.getIterationNumber() + 1 >= stopping.max_it
         if is_last or not step.usable or step.eta <= max(CHECK_REDUCTION, needed):
             break
-        watch(context, here, step)
+        show_to_monitor(context, here, step)
         yield OuterIterate(here, math.inf, linear_update=step)
         problem.jacobian.move(here, refill=False)
         gain, step = step.gain, context.stepper.extend_step(here, task(needed / step.eta))
         if not step.usable:
-            step = step._replace(gain=gain)  # the run has come to a halt, and still holds its steps
+            # This update has gained nothing, but the sum of the earlier ones is still of use.
+            step = step._replace(gain=gain)
             break
     return step
 
 
-def watch(context: SolveContext, here: Point, step: Step) -> None:
+def show_to_monitor(context: SolveContext, here: Point, step: Step) -> None:
     if context.monitor:
         context.monitor.measure(context.problem, context.window, here, step)
 
 
-def agrees(step: Step, trial: Trial | None, theta: float) -> bool:
+def residuals_agree(step: Step, trial: Trial, theta: float) -> bool:
     """Whether the linear residual is the true one: the paper's angle test, and equal lengths."""
-    # ‖a - b‖² = 2‖a‖‖b‖(1 - cos) + (‖a‖ - ‖b‖)²
-    return bool(
-        trial
-        and trial.length == 1
-        and trial.model_error**2 < 2 * theta * trial.merit_ratio * step.eta
-    )
+    # One test serves for both, since ‖a - b‖² = 2‖a‖‖b‖(1 - cos) + (‖a‖ - ‖b‖)².
+    return trial.length == 1 and trial.model_error**2 < 2 * theta * trial.merit_ratio * step.eta
+
+
+def next_update_is_linear(context: SolveContext, step: Step, trial: Trial) -> bool:
+    if context.update == "adaptive":
+        return residuals_agree(step, trial, context.theta)
+    return context.update == "linear"
 
 
 def descend(context: SolveContext, search: Search, here: Point, step: Step) -> Trial | None:
-    """Search along a step of the window's. Raises if rounding is what holds f up."""
+    """Search along a step. None if no length will do; raises `Stop` if no other step would."""
     problem, stol = context.problem, min(context.stopping.stol, EPSILON**0.5)
-    watch(context, here, step)
+    show_to_monitor(context, here, step)
     (x_norm,) = problem.space.norms(problem.model.without_units(here.x))
     problem.model.to_change_of_x(step.vector)
-    with EVENT:
+    with SEARCH_EVENT:
         if step.usable and step.norm < stol * x_norm:
+            # A step this small is taken only if it gains half of what the model expects.
             trial = search(here, step, 1)
             if trial and trial.merit_ratio <= (1 + step.eta) / 2:
                 return trial
@@ -109,11 +123,12 @@ def descend(context: SolveContext, search: Search, here: Point, step: Step) -> T
             search(here, step, MOST_TRIALS if step.fresh else FEW_TRIALS) if step.usable else None
         )
         if step.fresh and not trial:
-            _diagnose(context, here, step)
+            _raise_if_hopeless(context, here, step)
     return trial
 
 
-def _diagnose(context: SolveContext, here: Point, step: Step) -> None:
+def _raise_if_hopeless(context: SolveContext, here: Point, step: Step) -> None:
+    """After a step from an empty window has failed, stop if f is not finite or is only noise."""
     problem = context.problem
     if step.usable and not math.isfinite(problem.space.norms(problem.residual.f)[0]):
         raise Stop(problem.why_not_finite())
@@ -122,7 +137,10 @@ def _diagnose(context: SolveContext, here: Point, step: Step) -> None:
 
 
 def gauss_newton(context: SolveContext, search: Search, trial: Trial, first: Step) -> Trial:
-    """Orthomin's further steps over the window, each with new images."""
+    """Minimise ‖f(x - Py)‖ over y, as the paper's algorithm "nlOrthomin(k)" asks.
+
+    The step that led to `trial` was the first Gauss-Newton step. Each further one renews V = JP.
+    """
     problem, window = context.problem, context.window
     for _ in range(GAUSS_NEWTON_STEPS - 1):
         here = problem.move(trial.point)
@@ -137,7 +155,8 @@ def gauss_newton(context: SolveContext, search: Search, trial: Trial, first: Ste
             gains = step.usable and step.gain > GAUSS_NEWTON_TOLERANCE * first.gain
             better = search(here, step, FEW_TRIALS) if gains else None
         except Stop:
-            break  # the SNES must hear of this point; the next iteration meets the fault again
+            # Report the point reached so far. The next iteration meets the same fault.
+            break
         if not better:
             break
         trial = better
@@ -151,16 +170,18 @@ def iterate(
     trial: Trial,
     may_converge: bool,
 ) -> OuterIterate:
+    """What the SNES is to hear of an accepted step."""
     problem, point = context.problem, trial.point
     norm = estimator.step_norm(trial.length * step.norm, point.merit)
     if problem.storage.scale:
+        # The test compares with ‖x‖ in the user's units, and the step is in those of the scale.
         norm *= problem.space.norms(point.x)[0] / (trial.x_norm or 1)
     is_trusted = context.stopping.trusts_small_steps
     return OuterIterate(point, norm if is_trusted else math.inf, trial.length, may_converge)
 
 
 def after_hooks(context: SolveContext, here: Point) -> Point:
-    """A hook may change the equations without telling, and the window is then of others."""
+    """Run the application's hooks, and empty the window if they have changed x or f."""
     problem = context.problem
     point = problem.after_hooks(here)
     if point is not here or (problem.facts.has_update_hook and problem.refresh(here)):
@@ -168,7 +189,7 @@ def after_hooks(context: SolveContext, here: Point) -> Point:
     return point
 
 
-def predict(context: SolveContext, here: Point) -> tuple[Point, Trial | None]:
+def take_predicted_step(context: SolveContext, here: Point) -> tuple[Point, Trial | None]:
     """Take the step that earlier solves predict, if a probe shows it to be an inexact Newton step.
 
     One that is not might lead to another root.
@@ -181,12 +202,13 @@ def predict(context: SolveContext, here: Point) -> tuple[Point, Trial | None]:
     problem.activate(here)
     problem.model.choose_frame()
     problem.model.express(here)
+    # The model of a Newton step expects no residual after it.
     context.window.residual.zeroEntries()
     step = Step(vector, context.window.residual, 0, 0.0, 0.0, fresh=False)
     if not try_length(problem, here, step, PROBE).model_error <= PROBE / 2:
         return here, None
     trial = try_length(problem, here, step, 1.0)
-    if not trial.merit_ratio < 1:
+    if not trial.merit_ratio < 1:  # NaN fails too.
         return here, None
     if context.monitor:
         context.monitor.note("recycled step")
