@@ -19,11 +19,17 @@ from ...constants import CONTRACTS_WELL
 from ...linear.system import Apply
 from ...linear.vectors.space import Space
 
-#: `bt` creeps once it has cut so many steps of a solve to the first length or less. From a warm
-#: start it takes the second, since there another root would be a jump in the application's path.
-CREEPING_STEPS, SHORT, VERY_SHORT = 2, 0.25, 0.05
+#: `bt` creeps once it has cut so many steps of a solve to this length or less.
+CREEPING_STEPS, SHORT = 2, 0.25
+#: From a warm start it must have cut them to this, since there another root would be a jump in the
+#: application's path.
+VERY_SHORT = 0.05
 #: The most lengths that a search tries, and the shortest, which is that of PETSc's searches.
 MOST_TRIALS, SHORTEST = 20, 1e-12
+#: A length that fails is divided by a number between these, or by the third if f is not finite.
+LEAST_CUT, MOST_CUT, BLIND_CUT = 2, 100, 4
+#: After a length has passed, another is tried only if it is so many times as long.
+WORTHWHILE_GROWTH = 2
 
 
 class Creep(NamedTuple):
@@ -32,19 +38,22 @@ class Creep(NamedTuple):
     iteration: int
     #: The length of Newton's first step, before it was cut.
     first_step: float
-    #: The longest of the `CREEPING_STEPS` shortest parts that it has taken of a step.
+    #: It has cut `CREEPING_STEPS` steps to this length or less.
     length: float
     #: Whether ‖f‖ has failed to follow the linear model, as it would on Newton's path.
     has_strayed: bool
 
 
-class Trial(NamedTuple):
-    """A point along the step."""
+class DampedTrial(NamedTuple):
+    """The point x₊ = x - λ·step, measured with z = M⁻¹f(x) and z₊ = M⁻¹f(x₊)."""
 
+    #: λ.
     length: float
-    #: ‖f‖ there; what is left of ‖M⁻¹f‖; and how far M⁻¹f is from what the linear model expects.
+    #: ‖f(x₊)‖.
     norm: float
-    ratio: float
+    #: ‖z₊‖/‖z‖. The natural monotonicity test asks that it be below 1.
+    contraction: float
+    #: ‖z₊ - (1 - λ)z‖/‖z‖, the error of the linear model.
     deviation: float
 
 
@@ -53,10 +62,12 @@ class NaturalDamping:
 
     def __init__(self, like: PETSc.Vec) -> None:
         self.space = Space(like)
+        # `fork` is the caller's, for the point at which it leaves `bt`.
         self._x, self._f, self._z, self._trial_z, self.fork = self.space.block(5).vecs
         self.took_whole_step = False
 
     def search(self, snes: PETSc.SNES, compute: Apply, precondition: Apply) -> None:
+        """Move the SNES's x and f along its step. If no length passes, they stay as they were."""
         x, f, step = snes.getSolution(), snes.getFunction()[0], snes.getSolutionUpdate()
         space, gap = self.space, self.space.scratch
         x.copy(self._x)
@@ -69,57 +80,69 @@ class NaturalDamping:
             f.stateIncrease()
             return space.norms(f)[0]
 
-        def measure(length: float, new_norm: float) -> Trial:
+        def measure(length: float, new_norm: float) -> DampedTrial:
             if not new_norm < math.inf:
-                return Trial(length, math.inf, math.inf, math.nan)
+                return DampedTrial(length, math.inf, math.inf, math.nan)
             precondition(f, self._trial_z)
             gap.waxpy(length - 1, self._z, self._trial_z)
             size, left, deviation = space.norms(self._z, self._trial_z, gap)
-            return Trial(length, new_norm, left / (size or TINY), deviation / (size or TINY))
+            return DampedTrial(length, new_norm, left / (size or TINY), deviation / (size or TINY))
 
-        found: Trial | None = None
-        try:
+        def find_length() -> tuple[float, float] | None:
+            """The length, and ‖f‖ there."""
             new_norm = evaluate(1.0)
             # Once whole steps converge fast, the test is not worth its applications of the PC.
             is_fast = self.took_whole_step and new_norm < CONTRACTS_WELL * norm
             is_small = step_norm < snes.getTolerances()[2] * x_norm and new_norm < math.inf
             if is_fast or is_small:
-                found = Trial(1.0, new_norm, 0.0, 0.0)
-            else:
-                precondition(self._f, self._z)
-                whole = measure(1.0, new_norm)
-                found = _damp(lambda length: measure(length, evaluate(length)), whole)
+                return 1.0, new_norm
+            precondition(self._f, self._z)
+            trial = _damp(lambda length: measure(length, evaluate(length)), measure(1.0, new_norm))
+            return (trial.length, trial.norm) if trial else None
+
+        found = None
+        try:
+            found = find_length()
         finally:
             if not found:
                 self._x.copy(x)
                 self._f.copy(f)
-        length, norm = (found.length, found.norm) if found else (0.0, norm)
+        length, norm = found or (0.0, norm)
         self.took_whole_step = length == 1
         PetscLineSearch(snes).conclude(length, space.norms(x)[0], norm, step_norm)
 
 
-def _damp(attempt: Callable[[float], Trial], whole: Trial) -> Trial | None:
-    """Shorten a step until it passes the natural monotonicity test. The last trial is returned."""
-    if whole.ratio < 1:
+def _damp(attempt: Callable[[float], DampedTrial], whole: DampedTrial) -> DampedTrial | None:
+    """Find a length that passes the natural monotonicity test, or return None.
+
+    1. Take the whole step if it passes.
+    2. Shorten it towards Deuflhard's estimate of the best length, until it passes.
+    3. Try longer ones while they do better: a trial costs far less than the next Jacobian.
+
+    The trial returned is always the last one made, so that x and f are left there.
+    """
+    if whole.contraction < 1:
         return whole
+    # `found` is the best trial that has passed, and `bar` the contraction that the next must beat.
     trial, too_long, found, bar = whole, 1.0, None, 1.0
     for _ in range(MOST_TRIALS):
         length = trial.length
         best = length * length / (2 * trial.deviation) if trial.deviation else 1.0
-        if trial.ratio < bar:
-            # A trial costs far less than the Jacobian after it, so a timid one is worth bettering.
+        if trial.contraction < bar:
             found, longer = trial, math.sqrt(length * too_long)
-            # A length past Deuflhard's estimate must do far better than the model expects.
-            is_bold = longer > best and trial.ratio < 1 - length - trial.deviation / 4
+            # Go past the estimate only if this trial did better than the linear model expects.
+            # The longer one must then gain twice what the model expects.
+            is_bold = longer > best and trial.contraction < 1 - length - trial.deviation / 4
             longer = longer if is_bold else min(longer, best)
-            if longer < 2 * length:
+            if longer < WORTHWHILE_GROWTH * length:
                 return trial
-            trial, bar = attempt(longer), min(trial.ratio, 1 - 2 * longer if is_bold else 1)
+            trial, bar = attempt(longer), min(trial.contraction, 1 - 2 * longer if is_bold else 1)
         elif found:
             return attempt(found.length)
         elif length < SHORTEST:
             break
         else:
             too_long = length
-            trial = attempt(min(max(best, length / 100), length / 2) if best >= 0 else length / 4)
+            shorter = min(max(best, length / MOST_CUT), length / LEAST_CUT)
+            trial = attempt(length / BLIND_CUT if math.isnan(best) else shorter)
     return None
