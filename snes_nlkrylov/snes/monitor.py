@@ -17,10 +17,11 @@ from ..records import Counts, Step
 
 @dataclass(frozen=True)
 class Record:
-    """One iteration. The theory promises convergence while `inexactness` ≤ `bound` < 1."""
+    """What the monitor shows of one iteration. The paper's theory needs `bound` < 1."""
 
     iteration: int
     inner_steps: int
+    #: The number of directions in the window.
     window: int
     step_length: float
     #: ‖f - Vy‖/‖f‖: what the linear model leaves.
@@ -34,6 +35,7 @@ class Record:
 
     @property
     def bound(self) -> float:
+        """η + μ, which bounds `inexactness`."""
         return self.eta + self.mu
 
     def __str__(self) -> str:
@@ -49,6 +51,7 @@ class Monitor:
 
     def __init__(self, snes: PETSc.SNES, sink: bool | Callable[..., object]) -> None:
         self._snes, self._sink = snes, sink if callable(sink) else None
+        #: η, μ and the inexactness of the iteration under way, and its window's size.
         self._figures, self._size = (0.0, 0.0, 0.0), 0
         self._notes: list[str] = []
         #: Of Newton's loop: the last iteration that has its record, and the inner steps up to it.
@@ -59,6 +62,7 @@ class Monitor:
         PETSc.Sys.Print("  " * (snes.getTabLevel() + 1) + str(record), comm=snes.comm)
 
     def note(self, text: str, again: bool = False) -> None:
+        """Add a note to this iteration's record: only once, unless `again`."""
         if text and (again or text not in self._notes):
             self._notes.append(text)
 
@@ -80,6 +84,7 @@ class Monitor:
         self._figures = eta, mu, inexactness
 
     def emit(self, iteration: int, inner_steps: int, length: float, linear: bool) -> None:
+        """Print the iteration's record or hand it to the user's function, and begin the next."""
         self.note("linear update" if linear else "")
         notes, self._notes = tuple(self._notes), []
         record = Record(iteration, inner_steps, self._size, length, *self._figures, notes)
@@ -87,7 +92,7 @@ class Monitor:
         (self._sink or self._print)(record)
 
     def emit_newtons(self, steps: NewtonSteps | None, counts: Counts, iteration: int) -> None:
-        """For the step of PETSc's loop that has led to this iteration. Its images are exact."""
+        """Emit the step of PETSc's loop that led to this iteration. Its images are exact: μ = 0."""
         is_new, self._iteration = iteration > self._iteration, iteration
         if not is_new:
             return
@@ -103,7 +108,7 @@ class Monitor:
 def print_active_set(problem: Problem, iteration: int, here: Point) -> None:
     """The line of -snes_vi_monitor."""
     if problem.bounds:
-        held_low, low, held_high, high, bounded = problem.bounds.census(here.x, here.f)
+        held_low, low, held_high, high, bounded = problem.bounds.count_active(here.x, here.f)
         held, snes = held_low + held_high, problem.snes
         PETSc.Sys.Print(
             f"{'  ' * snes.getTabLevel()}{iteration:3d} SNES VI Function norm {here.norm:g} "

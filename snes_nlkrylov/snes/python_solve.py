@@ -1,4 +1,4 @@
-"""One solve by a loop in Python: it gathers the context, runs it, and leaves the SNES in order."""
+"""One solve by a loop in Python: it prepares the loop, runs it, and leaves the SNES in order."""
 
 from __future__ import annotations
 
@@ -22,15 +22,18 @@ from ..nonlinear.problem.points import Point
 from ..nonlinear.problem.problem import Problem, StoppedByApplication
 from ..nonlinear.warm_start import remember_root, resembles_last_root
 from ..records import Ending, Stop
+from ..watchdog import Backoff
 from .choices import Choices
 from .endings import MEANINGS
 from .monitor import Monitor
 from .report import SnesReport
 from .workspace import Workspace
 
-#: The window is carried into the next solve once a solve takes so many inner steps a direction,
-#: and for as long as it then takes the second number.
-WINDOW_PAYS, WINDOW_STILL_PAYS = 7, 0.25
+#: Carrying the window into the next solve costs a product for each direction. So that begins only
+#: after a solve that took so many inner steps for each direction.
+WINDOW_PAYS = 7
+#: It goes on while the solves, which it has shortened, still take so many.
+WINDOW_STILL_PAYS = 0.25
 
 
 class PythonSolve:
@@ -59,9 +62,13 @@ class PythonSolve:
         has_resorts: bool,
         linear_level: Callable[[Problem, float], BoundedSteps] | None = None,
     ) -> Ending | None:
-        """Iterate until the SNES has a reason. Returns the ending, if it was our own decision."""
+        """Iterate until the SNES has a reason. Returns the ending, if it was our own decision.
+
+        Without `tries_papers_loop` it begins with Newton's method. `linear_level` is given the
+        problem and the first ‖f‖, and returns our linear solves for Newton's steps within bounds.
+        """
         problem, ending, steps = self._problem, None, None
-        with self._leaving_in_order():
+        with self._cleaning_up():
             clear_failures(problem.snes)
             # SNESSolve leaves this to the type on PETSc 3.18.
             set_reason(problem.snes, 0)
@@ -75,7 +82,7 @@ class PythonSolve:
             except StoppedByApplication:
                 pass
             except Stop as stop:
-                ending = self._refine(stop.ending)
+                ending = self._diagnose(stop.ending)
                 set_reason(problem.snes, MEANINGS[ending][0])
             root = self._finish()
             if steps:
@@ -93,12 +100,13 @@ class PythonSolve:
             residual.show(found)
             problem.snes.setFunctionNorm(found.norm)
             spent = finish()
+            # PETSc's loop has used the SNES's vectors and the matrix.
             residual.shown = residual.last_called = problem.jacobian.filled_at = None
             problem.points.here = None if not spent else found
             return spent
 
-        with self._leaving_in_order(), suppress(Stop):
-            start, failed = self._both_ends(x0)
+        with self._cleaning_up(), suppress(Stop):
+            start, failed = self._start_and_end(x0)
             if not residual_is_noise(problem, failed):
                 resorts = LastResorts(self._context(start, None), steps)
                 return resorts.rescue(start, failed, finish_from, lambda: problem.move(failed))
@@ -108,8 +116,8 @@ class PythonSolve:
         """Go on from Newton's root until each field of the scale has converged too."""
         problem, report, snes = self._problem, self._report, self._problem.snes
         reason, iteration = snes.getConvergedReason(), snes.getIterationNumber()
-        with self._leaving_in_order(), suppress(Stop, StoppedByApplication):
-            start, root = self._both_ends(x0)
+        with self._cleaning_up(), suppress(Stop, StoppedByApplication):
+            start, root = self._start_and_end(x0)
             problem.points.anchor, context = root, self._context(start, None)
             loop = MatrixFree(context)
             if not loop.has_balanced(start, root):
@@ -118,12 +126,13 @@ class PythonSolve:
                 with suppress(Stop):
                     follow(report, loop(root))
                 if not snes.getConvergedReason():
+                    # The loop has failed, so Newton's root and reason stand.
                     report.go_back(root, iteration)
                     set_reason(snes, reason)
             self._finish()
 
-    def _both_ends(self, x0: PETSc.Vec) -> tuple[Point, Point]:
-        """The points at which PETSc's loop began and ended. The start stands in for a NaN."""
+    def _start_and_end(self, x0: PETSc.Vec) -> tuple[Point, Point]:
+        """The points at which PETSc's loop began and ended. The start twice, if f ended as NaN."""
         problem, x, last = self._problem, self._problem.residual.x, self._work.last_x
         x.copy(last)
         x0.copy(x)
@@ -134,7 +143,8 @@ class PythonSolve:
         return start, start
 
     @contextmanager
-    def _leaving_in_order(self) -> Iterator[None]:
+    def _cleaning_up(self) -> Iterator[None]:
+        """Restore the SNES and let go of it afterwards, also after an exception."""
         problem, work = self._problem, self._work
         try:
             yield
@@ -153,25 +163,27 @@ class PythonSolve:
     def _iterate(
         self, context: SolveContext, start: Point, tries_papers_loop: bool, has_resorts: bool
     ) -> None:
+        """Choose the loop, and follow it from a start that has not converged."""
         work, facts, report = self._work, self._problem.facts, self._report
         if facts.has_own_test:
             start = self._problem.after_edits(start)
         if not start.norm and not facts.has_hooks:
-            # Empty steps serve -snes_force_iteration, and a smoother.
+            # The start is a root, but -snes_force_iteration or a smoother asks for iterations.
             follow(report, iter(lambda: OuterIterate(start, 0.0), None))
         elif tries_papers_loop and work.spec.settings.preset == "paper":
             follow(report, paper(context, start))
         elif tries_papers_loop and not facts.tests:
+            # A smoother only takes its steps, so it needs no safeguard.
             if not follow(report, MatrixFree(context)(start)):
                 raise Stop(Ending.NO_DESCENT)
         else:
             safeguard = Safeguard(context, report)
             has_resorts = has_resorts and not (facts.search_is_chosen or facts.edits_steps)
-            if tries_papers_loop and work.papers_loop.is_due():
+            if tries_papers_loop and work.papers_loop_pauses.is_due():
                 try:
                     safeguard.solve(start, has_resorts)
                 finally:
-                    work.papers_loop.note(has_paid=not self._problem.counts.used_newton)
+                    work.papers_loop_pauses.note(has_paid=not self._problem.counts.used_newton)
             else:
                 safeguard.solve_by_newton(start, has_resorts)
 
@@ -181,9 +193,10 @@ class PythonSolve:
         (gap,) = work.space.norms(work.last_root.gap_to(start.x, work.space.scratch))
         is_warm = bool(time_step(problem.snes)) or work.last_root.is_near(gap)
         if not settings.recycle:
-            work.window_pays, work.papers_loop = False, type(work.papers_loop)()
-        work.window.size *= work.window_pays
-        # A linear update has no true residual to show to a hook.
+            work.window_pays, work.papers_loop_pauses = False, Backoff()
+        if not work.window_pays:
+            work.window.size = 0
+        # Hooks, bounds and a scale each need the true residual, which a linear update lacks.
         is_plain = not (facts.has_hooks or facts.bounded or settings.scale is not None)
         return SolveContext(
             problem,
@@ -201,7 +214,8 @@ class PythonSolve:
             steps,
         )
 
-    def _refine(self, ending: Ending) -> Ending:
+    def _diagnose(self, ending: Ending) -> Ending:
+        """A more exact ending, where the loop that stopped could not tell."""
         problem = self._problem
         if ending is Ending.PRODUCT_NOT_FINITE and problem.preconditioner.get_over_failure():
             return Ending.PRECONDITIONER_FAILED
@@ -222,11 +236,11 @@ class PythonSolve:
                 work.past.forget()
             return None
         if residual.last_called is not root:
-            # What the application's test has written into x stands.
+            # If the application's test has written into x, evaluate there and keep its x.
             if residual.shown is root and not residual.x.equal(root.x):
                 residual.evaluate()
             else:
-                residual.settle(root)
+                residual.evaluate_last_at(root)
             residual.shown = root
         remember_root(root.x)
         if work.last_root.replace(root.x, start.x) and start.norm and work.past:

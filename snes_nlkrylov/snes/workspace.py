@@ -42,10 +42,11 @@ class WorkspaceSpec:
 
     @property
     def capacity(self) -> int:
+        """The size of the inner solve's basis."""
         return basis_capacity(self.method, self.m, self.k, self.size) * self.has_cycle
 
     def shortage(self, x: PETSc.Vec) -> tuple[float, float]:
-        """Its share of the memory that is left, and its bytes, by what the settings decide."""
+        """The share of the free memory that the window and the basis would take, and the bytes."""
         past = 2 * SOLVES * bool(self.settings.recycle)
         vectors = 2 * self.k + self.capacity * (1 + self.has_pc) + past
         return shortage(x, vectors, 3 * self.k**2 + self.capacity * (self.capacity + self.k))
@@ -72,7 +73,10 @@ def read_spec(
 
 
 def within_memory(x: PETSc.Vec, spec: WorkspaceSpec, prefix: str) -> WorkspaceSpec:
-    """Shorten a restart that we only follow. Refuse what the user has asked for in vain."""
+    """Fit the workspace into the free memory, or raise an error that names the option to lower.
+
+    Only an m that follows the restart of the application's KSP is lowered without asking.
+    """
     settings = spec.settings
     # PETSc's GMRES allocates as it goes, so a restart may be longer than memory allows.
     while spec.m > settings.m and spec.shortage(x)[0] > SPARE_MEMORY:
@@ -88,7 +92,7 @@ def within_memory(x: PETSc.Vec, spec: WorkspaceSpec, prefix: str) -> WorkspaceSp
 
 
 class Workspace:
-    """Those vectors, and what one solve hands to the next."""
+    """The window, the inner basis and the problem's storage, with what a solve hands on."""
 
     def __init__(self, like: PETSc.Vec, spec: WorkspaceSpec) -> None:
         self.spec, settings, method = spec, spec.settings, spec.method
@@ -105,8 +109,8 @@ class Workspace:
         self.past = PastSolves(space) if settings.recycle else None
         #: Whether the last solve was long enough to repay new images for the window.
         self.window_pays = False
-        #: Pauses the paper's loop while Newton has to finish its solves.
-        self.papers_loop = Backoff()
+        #: The paper's loop is skipped for some solves after Newton has had to replace it.
+        self.papers_loop_pauses = Backoff()
 
     def release(self) -> None:
         """Let go of all that refers to the SNES."""

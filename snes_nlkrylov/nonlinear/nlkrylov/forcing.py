@@ -19,9 +19,10 @@ TRUSTED, DISTRUSTED = 0.03, 0.5
 #: The differencing step grows up to this factor, since rounding in short differences drowns the
 #: slow modes. It gets there in two steps.
 LONGEST_STRETCH = 1000.0
-#: The last inner solve aims at this part of the reduction that the outer tolerance still needs.
-#: However little that is, it aims at the second number or less.
-FINAL_MARGIN, LOOSEST_FINAL = 0.8, 0.5
+#: The last inner solve aims at this part of the ‖f‖ that the outer tolerance allows.
+FINAL_MARGIN = 0.8
+#: Its forcing term is at most this, however near that tolerance is.
+LOOSEST_FINAL = 0.5
 #: The γ of Eisenstat and Walker's second forcing term, γ·(‖f₊‖/‖f‖)².
 GAMMA = 0.9
 

@@ -111,6 +111,6 @@ class WindowStepper:
     def _with_image(self, steps: int) -> Pair:
         """Complete the pair of a direction that another's solver has given, by one product."""
         model, (direction, image, _, _) = self._problem.model, self._window.inbox
-        model.adopt(direction)
+        model.from_change_of_x(direction)
         model.multiply_once(direction, image)
         return Pair(direction, image, steps)

@@ -1,1 +1,4 @@
-"""Faces the application: its residual, its Jacobian and preconditioner, and its hooks."""
+"""The application's residual, Jacobian, preconditioner, bounds and scale.
+
+`problem.py` puts them together for the loops in Python.
+"""

@@ -1,6 +1,7 @@
-"""Lower and upper bounds on the unknowns, and which of them hold an unknown fast.
+"""Lower and upper bounds on the unknowns, and the active set.
 
-The problem is vinewtonrsls's: fᵢ = 0, or xᵢ is at a bound and fᵢ presses it against that bound.
+The problem is vinewtonrsls's: fᵢ = 0, or xᵢ is at a bound and fᵢ presses it against that bound. In
+the second case the bound holds the unknown, which is then in the active set.
 """
 
 from __future__ import annotations
@@ -21,8 +22,9 @@ class Bounds:
         self._lower, self._upper = space.vector(), space.vector()
         #: 1 for each unknown that the present step may move, and 0 for the active set.
         self.free = space.vector()
-        #: Rises whenever that changes.
+        #: Rises whenever the active set changes.
         self.version = 0
+        # These masks are work space, so that no call allocates.
         self._held, self._flags, self._other_flags = np.zeros((3, self.free.getLocalSize()), bool)
         self._tolerance = 0.0
 
@@ -51,7 +53,7 @@ class Bounds:
         x.pointwiseMin(x, self._upper)
 
     def _find_held(self, x: PETSc.Vec, f: PETSc.Vec) -> Array:
-        """A mask that lasts until the next call. NaN is held by no bound, so that it shows."""
+        """The mask of held unknowns, valid until the next call. A NaN is never held."""
         held, at_bound, presses = self._held, self._flags, self._other_flags
         (lower, upper), values, force = self.limits, x.array_r, f.array_r
         np.less_equal(values, lower + self._tolerance if self._tolerance else lower, out=at_bound)
@@ -68,7 +70,7 @@ class Bounds:
         return held
 
     def reduce(self, x: PETSc.Vec, f: PETSc.Vec, out: PETSc.Vec) -> bool:
-        """out = f, but 0 where a bound holds. True if here that is another set than `free` has."""
+        """out = f, but 0 where a bound holds. True if on this rank that set is not `free`'s."""
         held = self._find_held(x, f)
         # Multiplying keeps the Inf that flags a domain error visible, as NaN.
         with np.errstate(invalid="ignore"):
@@ -79,12 +81,17 @@ class Bounds:
         """Make the active set that of a point. True if that is a change."""
         changes = self._space.anywhere(self.reduce(x, f, self._space.scratch))
         if changes:
+            # `reduce` has left the mask of the free unknowns in `_flags`.
             self.free.array[:] = self._flags
             self.version += 1
         return changes
 
-    def census(self, x: PETSc.Vec, f: PETSc.Vec) -> list[int]:
-        """Over all ranks: held at and lying at the lower bound, the same for the upper, bounded."""
+    def count_active(self, x: PETSc.Vec, f: PETSc.Vec) -> list[int]:
+        """The counts of -snes_vi_monitor, over all ranks.
+
+        They are of the unknowns held by the lower bound, at the lower bound, held by the upper
+        bound, at the upper bound, and with any finite bound.
+        """
         (lower, upper), held = self.limits, self._find_held(x, f)
         low = x.array_r <= lower + self._tolerance
         high = (x.array_r >= upper - self._tolerance) & ~(low & (f.array_r >= 0))

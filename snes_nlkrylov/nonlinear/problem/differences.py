@@ -15,11 +15,15 @@ from .residual import Residual
 
 
 class Differences:
-    """Takes the step of MatMFFD's default, in units of the sizes."""
+    """Forward differences Jv ≈ (f(x + hv) - f(x))/h, in place of MatMFFD's.
+
+    h is that of MatMFFD's default, Walker and Pernice's h = √(ε·(1 + ‖x‖))/‖v‖, with the norms
+    taken in units of the unknowns' sizes.
+    """
 
     def __init__(self, space: Space, bounds: Bounds | None) -> None:
         self._space, self._bounds = space, bounds
-        #: The point that is asked about. Others may use it between products.
+        #: The vector for x + hv. Others may use it between products.
         self.probe = space.vector()
         self._backward = space.vector() if bounds else None
         self._base: Point | None = None
@@ -28,10 +32,11 @@ class Differences:
 
     @property
     def most_calls(self) -> int:
-        """Residual calls a product."""
+        """The most residual calls that one product takes."""
         return 2 if self._bounds else 1
 
     def move(self, point: Point, stretch: float, sizes: PETSc.Vec | None) -> None:
+        """Difference at this point from now on, with `stretch` times the default h."""
         self._base, self._sizes = point, sizes
         self._length = stretch * math.sqrt(EPSILON * (1 + self._norm(point.x)))
 
@@ -58,7 +63,7 @@ class Differences:
         probe.waxpy(h, direction, base.x)
         is_split = False
         if bounds and backward:
-            # What would leave the bounds goes the other way, in a second call.
+            # Components that would leave the bounds are differenced backwards, in a second call.
             probe.copy(backward)
             bounds.project(probe)
             backward.aypx(-1.0, probe)

@@ -9,7 +9,7 @@ from ..._petsc.calls import Array
 from ..._petsc.vectors import fields_of_dm
 from ...linear.vectors.space import Space
 
-#: So many decades with no value in them part two groups.
+#: Two values are in different groups if at least so many empty decades lie between them.
 GAP = 3
 #: The decades on either side of 1 that hold no subnormal number, which a process may flush to zero.
 _DECADES = 305
@@ -32,7 +32,10 @@ def field_numbers(snes: PETSc.SNES, space: Space) -> tuple[Array, int]:
 
 
 def magnitude_groups(values: Array, space: Space) -> tuple[Array, int]:
-    """Groups of values whose sizes lie far from those of all others. Zeros make one too."""
+    """Each local value's group, and the number of groups, by gaps between their magnitudes.
+
+    Zeros form a group of their own.
+    """
     decades = np.floor(np.log10(np.abs(values).astype(float).clip(10.0**-_DECADES, 1e300)))
     decades = decades.astype(int) + _DECADES + 1
     taken = np.flatnonzero(space.sums(np.bincount(decades, minlength=2 * _DECADES + 1)))

@@ -43,15 +43,16 @@ class Jacobian:
         self._compute = timed(partial(with_traps, snes.computeJacobian))
         self._multiply = timed(PETSc.Mat.mult)
         self._take(*((mffd, mffd, False) if mffd else jacobian_of(snes)))
-        #: Where the callback last ran, and where products are exact.
+        #: The point at which the matrix was last filled.
         self.filled_at: Point | None = None
+        #: The point whose Jacobian the products are those of.
         self.exact_at: Point | None = None
 
     def _take(self, operator: PETSc.Mat, matrix: PETSc.Mat, has_callback: bool) -> None:
         self.operator, self.matrix, self._has_callback = operator, matrix, has_callback
         kind = operator.getType()
         self.differenced, self._is_shell = kind == "mffd", kind in SHELLS
-        #: MatMFFD knows neither bounds nor sizes.
+        # MatMFFD knows neither bounds nor sizes, so with either our differences replace it.
         self._differences = self._storage.differences if self.differenced else None
 
     @property
@@ -66,11 +67,12 @@ class Jacobian:
             set_differencing_error(self.operator, factor * ROOT_EPSILON)
 
     def move(self, point: Point, refill: bool = True) -> bool:
-        """Linearise at a point. True if the callback ran."""
-        # A shell has nothing to assemble, and may read state that has moved on.
+        """Linearise at a point. True if the callback ran. Without `refill`, a matrix is kept."""
+        # A shell's callback runs even so: it assembles nothing, and the state that the shell reads
+        # may have changed with later residual calls.
         calls = self._has_callback and (refill or self._is_shell) and self.filled_at is not point
         if (calls and not self.differenced) or self._is_shell:
-            self._residual.settle(point)
+            self._residual.evaluate_last_at(point)
         elif calls or (self.differenced and not self.is_ours):
             self._residual.show(point)
         if calls:
@@ -100,7 +102,10 @@ class Jacobian:
             raise Stop(Ending.JACOBIAN_DOMAIN)
 
     def _colour_within_bounds(self, point: Point) -> None:
-        """PETSc differences forwards or away from zero, so it starts a little inside the box."""
+        """Let PETSc difference the matrix, without calling the residual outside the bounds.
+
+        It steps forwards or away from zero, so x is first moved that far inside the bounds.
+        """
         bounds, differences, residual = (
             self._storage.bounds,
             self._storage.differences,
@@ -119,13 +124,17 @@ class Jacobian:
         residual.show(point)
 
     def affordable_products(self, wanted: int) -> int:
-        """How many of the `wanted` products leave an evaluation for the step itself."""
+        """How many of the `wanted` products -snes_max_funcs allows, with one call left over.
+
+        That call is for the step itself. Raises `Stop` if not even one product is allowed.
+        """
         if not self.differenced:
             return wanted
         cost = self._differences.most_calls if self._differences else 1
         affordable = (self._residual.calls_left() - 1) // cost
         if affordable < 1:
             raise Stop(Ending.OUT_OF_EVALUATIONS)
+        # The products will call the residual at other points.
         self._residual.last_called = None
         return min(wanted, affordable)
 

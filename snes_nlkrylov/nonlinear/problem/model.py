@@ -1,8 +1,9 @@
 """The linear model that steps are computed in: J·direction ≈ g, preconditioned from the right.
 
-g is f without the rows that a bound holds, within the range of J, and with each row divided by its
-size. Each such map f ↦ g is a frame, and vectors of two frames do not compare. Under a scale,
-directions are in units of the unknowns' sizes.
+g is the residual f after up to three changes: the rows that a bound holds are zeroed, the part
+outside the range of a singular J is removed, and under a scale each row is divided by its size. A
+"frame" is one such map f ↦ g. It changes with the active set and the scale, and vectors of two
+frames cannot be compared. Under a scale, directions are in units of the unknowns' sizes.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ from .storage import ProblemStorage
 
 
 class Model:
-    """The operator that the paper's loop hands to its inner cycles."""
+    """The Jacobian and the PC in the present frame, as the inner solves see them."""
 
     def __init__(self, storage: ProblemStorage, jacobian: Jacobian, has_pc: bool) -> None:
         self._space, self._points, self._pc = storage.space, storage.points, storage.preconditioner
@@ -28,7 +29,7 @@ class Model:
         self.frame = PLAIN_FRAME
 
     def choose_frame(self) -> None:
-        """Follow the null spaces, the active set and the scale."""
+        """Take the frame from the present null spaces, active set and scale."""
         operator, scale = self.jacobian.operator, self._scale
         self._pc.null_space = operator.getNullSpace()
         self._range = (operator.getTransposeNullSpace() or None) if self._spare else None
@@ -40,12 +41,13 @@ class Model:
         )
 
     def hermitian_flag(self) -> bool | None:
+        """What the Mat says of its symmetry. None if unknown, as it is once rows are weighted."""
         return hermitian_flag(self.jacobian.operator) if self._rows is None else None
 
     def precondition(self, g: PETSc.Vec, direction: PETSc.Vec) -> None:
         if self.has_pc:
             self._pc.apply(self.unweighted(g), direction)
-            self.adopt(direction)
+            self.from_change_of_x(direction)
         else:
             g.copy(direction)
 
@@ -56,17 +58,19 @@ class Model:
         self._spare.pointwiseMult(g, self._rows)
         return self._spare
 
-    def adopt(self, direction: PETSc.Vec) -> None:
+    def from_change_of_x(self, direction: PETSc.Vec) -> None:
         """Make a change of x a direction of the model, in place."""
         self.restrict(direction)
         if self._scale:
             direction.pointwiseDivide(direction, self._scale.sizes)
 
     def restrict(self, direction: PETSc.Vec) -> None:
+        """Zero the components that a bound holds, in place."""
         if self._bounds:
             direction.pointwiseMult(direction, self._bounds.free)
 
     def to_change_of_x(self, direction: PETSc.Vec) -> None:
+        """Make a direction of the model a change of x, in place."""
         if self._scale:
             direction.pointwiseMult(direction, self._scale.sizes)
 
@@ -78,7 +82,7 @@ class Model:
         return self._spare
 
     def multiply(self, direction: PETSc.Vec, image: PETSc.Vec) -> None:
-        """The change in g along a direction. The caller sees to the budget."""
+        """The change in g along a direction. The caller must have asked `affordable_products`."""
         if self.frame == PLAIN_FRAME:
             self.jacobian.multiply(direction, image)
             return
@@ -89,11 +93,12 @@ class Model:
         self.weigh(image)
 
     def multiply_once(self, direction: PETSc.Vec, image: PETSc.Vec) -> None:
+        """One product, with its own check of the limit on residual calls."""
         self.jacobian.affordable_products(1)
         self.multiply(direction, image)
 
     def weigh(self, f: PETSc.Vec) -> None:
-        """Make a residual, or a change of one, its g."""
+        """Zero the held rows of a residual and divide the others by their sizes, in place."""
         self.restrict(f)
         if self._rows is not None:
             f.pointwiseDivide(f, self._rows)

@@ -1,4 +1,4 @@
-"""The storage of points: the present one, a trial, and those that a solve may return to."""
+"""Points with their residuals, and the vectors that hold them."""
 
 from __future__ import annotations
 
@@ -10,7 +10,8 @@ from ...linear.vectors.space import Space
 
 #: The present point, a trial, the start, and Newton's last iterate.
 SLOTS = 4
-#: Whether a null space is taken out; and the versions of the active set and the scale, or 0.
+#: Identifies a map f ↦ g of `model.py`: whether a null space is taken out, and the versions of the
+#: active set and of the scale, or 0. In the plain frame g = f.
 Frame = tuple[int, int, int]
 PLAIN_FRAME: Frame = 0, 0, 0
 
@@ -21,16 +22,18 @@ class Point:
 
     x: PETSc.Vec
     f: PETSc.Vec
-    #: ‖f‖ as the SNES sees it. Bounds reduce it.
+    #: ‖f‖ as the SNES sees it, which is without the rows that a bound holds.
     norm: float
-    #: The residual as the model sees it; its norm; and the frame, or map f ↦ g, that made it.
+    #: The residual as the linear model weighs it.
     g: PETSc.Vec
+    #: ‖g‖, which our line searches lower.
     merit: float
+    #: The frame that g is in. None if g must be computed again.
     frame: Frame | None = PLAIN_FRAME
 
 
 class Points:
-    """Hands out vectors for a new point from those that no needed point holds."""
+    """A pool of vectors for points. A new point overwrites any but `here`, `start` and `anchor`."""
 
     def __init__(self, space: Space, weighs: bool) -> None:
         """Unless the model `weighs` residuals, g is always f and needs no vector."""
@@ -45,7 +48,7 @@ class Points:
         self.here = self.start = self.anchor = None
 
     def blank(self) -> tuple[PETSc.Vec, PETSc.Vec]:
-        """Vectors for x and f that hold no point of value. They are the same until a move."""
+        """Vectors for a new x and f. Each call gives the same ones, until the solve moves."""
         here, start, anchor = (p and p.x for p in (self.here, self.start, self.anchor))
         for slot in self._slots:
             if slot[0] is not here and slot[0] is not start and slot[0] is not anchor:

@@ -20,10 +20,12 @@ class Preconditioner:
         self.null_space = PETSc.NullSpace()
 
     def begin(self, ksp: PETSc.KSP, pc: PETSc.PC, timed: Timed) -> None:
+        """Use this KSP and PC for one solve."""
         self._ksp, self.pc = ksp, pc
         self._apply, self._set_up = timed(pc.apply), timed(set_up_pc)
 
     def end(self) -> None:
+        """Drop the references to the application's objects, since this outlives the solve."""
         del self._ksp, self.pc, self._apply, self._set_up
 
     def follow_ksp(self) -> None:
@@ -39,7 +41,7 @@ class Preconditioner:
         return is_due
 
     def set_up(self, operator: PETSc.Mat, matrix: PETSc.Mat) -> bool:
-        """False if there was nothing to do."""
+        """Set the PC up for these matrices. False if it was up to date, or is reused."""
         is_new = self.hand_over(operator, matrix)
         if self._space.anywhere(not self._set_up(self.pc)):
             raise Stop(Ending.PRECONDITIONER_FAILED)

@@ -28,7 +28,7 @@ from .storage import ProblemStorage
 
 
 class StoppedByApplication(Exception):
-    """Ends the solve: a test, monitor, hook or check of the application's has set a reason."""
+    """Ends the solve, since a test, monitor, hook or check has set the SNES's reason."""
 
 
 class Problem:
@@ -53,7 +53,7 @@ class Problem:
         self.model = Model(
             storage, self.jacobian, facts.pc is not PcKind.NONE or facts.has_null_space
         )
-        #: The Jacobian as another's solver gets it.
+        #: The Jacobian as a KSP or the user's subroutine gets it, with the active set taken out.
         self.operator = self.jacobian.operator
         self._has_scale = False
         self.points.clear()
@@ -64,6 +64,7 @@ class Problem:
             storage.reduced.begin(self.jacobian.multiply)
 
     def start(self) -> Point:
+        """The first point, from the SNES's solution vector and any residual given with it."""
         is_given = take_initial_function(self.snes) and not self.facts.has_left_npc
         if self.bounds or not is_given:
             self.project(self.residual.x)
@@ -72,7 +73,7 @@ class Problem:
         return self._if_finite(start)
 
     def take(self) -> Point:
-        """The point in the SNES's vectors, at which the residual was last called."""
+        """Copy the SNES's x and f into a new point. The last residual call must have been at x."""
         (x, f), residual = self.points.blank(), self.residual
         residual.x.copy(x)
         residual.f.copy(f)
@@ -90,7 +91,7 @@ class Problem:
         return self.take()
 
     def evaluate_again(self) -> Point:
-        """Move to what the SNES's solution vector holds."""
+        """Evaluate the residual at what the SNES's solution vector holds, and move there."""
         self.project(self.residual.x)
         self.residual.evaluate()
         return self.move(self._if_finite(self.take()))
@@ -109,6 +110,7 @@ class Problem:
         return True
 
     def move(self, point: Point) -> Point:
+        """Accept a point as the present one, so that later trials do not overwrite it."""
         self.points.here = point
         return point
 
@@ -125,7 +127,10 @@ class Problem:
         return Ending.OUTSIDE_DOMAIN if flagged else Ending.NOT_FINITE
 
     def after_hooks(self, here: Point) -> Point:
-        """Run them. As under newtonls, an update hook that moves x also answers for f."""
+        """Run the update hook and a right nonlinear preconditioner, and return the point after.
+
+        As under newtonls, if an update hook has written into f, that is taken as the residual.
+        """
         facts, residual = self.facts, self.residual
         if not facts.has_hooks:
             return here
@@ -142,15 +147,16 @@ class Problem:
         return here if self.residual.x.equal(here.x) else self.evaluate_again()
 
     def rescale(self, here: Point) -> bool:
-        """Take the scale, if there is one and it is due. True if so."""
+        """Measure the scale, if there is one and it is due. True if so."""
         scale = self.storage.scale
-        if not scale or (self._has_scale and not scale.is_outdated(here)):
+        if not scale or (self._has_scale and not scale.needs_update(here)):
             return False
         scale.measure(here, lambda change: self._response(here, change))
         self._has_scale = True
         return True
 
     def _response(self, here: Point, change: Array) -> Array:
+        """|f(x + change) - f(x)|, row by row."""
         differences, direction, out = (
             self.storage.differences,
             self.storage.spare,
@@ -201,7 +207,10 @@ class Problem:
         return self.space.scratch
 
     def leave(self) -> None:
-        """Show the last accepted point. Nothing here is collective: one rank may have raised."""
+        """Leave the last accepted point in the SNES.
+
+        Nothing here is collective, since one rank alone may have raised an exception.
+        """
         here, residual = self.points.here, self.residual
         if residual.shown is None:
             unlock(residual.x)
@@ -213,7 +222,7 @@ class Problem:
 
 
 def run_hooks(snes: PETSc.SNES, has_right_npc: bool) -> None:
-    """They work on the SNES's solution vector."""
+    """Run the update hook and a right nonlinear preconditioner, on the SNES's solution vector."""
     run_update_hook(snes)
     if has_right_npc:
         snes.getNPC().solve(snes.getRhs() or None, snes.getSolution())
@@ -222,5 +231,6 @@ def run_hooks(snes: PETSc.SNES, has_right_npc: bool) -> None:
 
 
 def npc_failed(snes: PETSc.SNES) -> bool:
+    """A nonlinear preconditioner that has only reached its limits has not failed."""
     reason = snes.getNPC().getConvergedReason()
     return reason < 0 and reason not in (Reason.DIVERGED_MAX_IT, Reason.DIVERGED_TR_DELTA)

@@ -1,4 +1,4 @@
-"""The Jacobian with the active set taken out, in the full size, for a PC or another's solver."""
+"""The Jacobian with the active set taken out, for a PC, a KSP or the user's subroutine."""
 
 from __future__ import annotations
 
@@ -39,9 +39,10 @@ class _Shell:
 
 
 class ReducedMatrices:
-    """An active unknown keeps its diagonal entry, and loses the rest of its row and column.
+    """Builds the reduced matrices at the full size, and keeps them from one step to the next.
 
-    So the size and the pattern stay, and with them a PC's symbolic work and its grids.
+    An active unknown keeps its diagonal entry, and loses the rest of its row and column. So the
+    size and the pattern stay, and with them a PC's symbolic work and its grids.
     """
 
     def __init__(self, space: Space, bounds: Bounds) -> None:
@@ -56,7 +57,10 @@ class ReducedMatrices:
         self._context.product = product
 
     def build(self, operator: PETSc.Mat, matrix: PETSc.Mat) -> tuple[PETSc.Mat, PETSc.Mat]:
-        """A matrix with no entries stays whole; the PC is then cut to the free unknowns outside."""
+        """The reduced operator, and the reduced matrix for the PC.
+
+        A PC's matrix that has no entries stays whole. `Model` then restricts what the PC gives.
+        """
         reduced = matrix if matrix.getType() in MATRIX_FREE else self._mask(matrix)
         if operator == matrix and reduced != matrix:
             return reduced, reduced
@@ -67,6 +71,7 @@ class ReducedMatrices:
         return self._shell, reduced
 
     def _mask(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """Our copy of the matrix with the active set taken out. A zero pivot there becomes 1."""
         source, free, diagonal = (
             (matrix.handle, nonzero_state(matrix)),
             self._bounds.free,
@@ -91,7 +96,7 @@ class ReducedMatrices:
         return self._copy
 
     def release(self) -> None:
-        """Let go of the solve, whose SNES the product refers to. The KSP must go on working."""
+        """Drop the product, which refers to the SNES. The KSP keeps a shell that still works."""
         self._context.product = self._operator.mult if self._operator else None
 
     def destroy(self) -> None:

@@ -34,12 +34,12 @@ class Residual:
             raise Stop(Ending.OUT_OF_EVALUATIONS)
 
     def evaluate(self) -> None:
-        """At what the SNES's solution vector holds."""
+        """Evaluate at the SNES's solution vector, into its residual vector."""
         self.shown = None
         self.evaluate_aside(self.x, self.f)
 
     def evaluate_aside(self, x: PETSc.Vec, f: PETSc.Vec) -> None:
-        """For a differenced product, which PETSc too takes on other vectors."""
+        """Evaluate on any vectors, as PETSc too does for a differenced product."""
         self.last_called = None
         self._compute(self._snes, x, f)
         # A callback that returns early on a domain error would leave a cached norm in force.
@@ -52,8 +52,11 @@ class Residual:
             point.f.copy(self.f)
             self.shown = point
 
-    def settle(self, point: Point) -> None:
-        """Also make the last call one at the point, for applications that keep state from it."""
+    def evaluate_last_at(self, point: Point) -> None:
+        """Show a point, and make sure that the last residual call was at it.
+
+        Some applications keep state from that call, and read it in the Jacobian or afterwards.
+        """
         if self.last_called is not point:
             point.x.copy(self.x)
             self.evaluate()

@@ -1,4 +1,4 @@
-"""The typical size of each unknown, and of each row's answer to a change of that size."""
+"""The typical size of each unknown, and of each row's response to a change of that size."""
 
 from __future__ import annotations
 
@@ -13,18 +13,22 @@ from ...linear.vectors.space import Space
 from .fields import Groups, field_numbers, magnitude_groups
 from .points import Point
 
-#: The sizes of f's change for a change of x, given as a local array.
+#: Maps a change of x to the magnitudes of the change of f. Both are this rank's arrays.
 Response = Callable[[Array], Array]
 
 OPTION = "-snes_nlkrylov_scale"
 #: Probes move x by this part of its size.
 PROBE = EPSILON**0.4
 #: A size is guessed anew if a change of that size moves f by less than this part of itself.
-UNFELT = 1e-3
+NEGLIGIBLE = 1e-3
+#: A guess is good once it moves f by between these multiples of itself. It is corrected at most
+#: so often.
+LEAST_EFFECT, MOST_EFFECT, MOST_GUESSES = 0.1, 10, 12
 #: Under `auto`, sizes are taken again when a field has moved by this factor, at most so often.
 MOVED, MOST_UPDATES = 100.0, 6
-#: Rows of a group whose answers spread further than this get a weight each.
-SPREAD = 1e3
+#: The rows of a group share one weight, unless over this share of them respond so many times less
+#: than the largest. Then each gets its own, from the largest response to so many more probes.
+SPREAD_SHARE, SPREAD, EXTRA_PROBES = 0.25, 1e3, 3
 #: `explain` names the option when sizes are so far apart.
 FAR_APART = 1e5
 
@@ -34,6 +38,7 @@ class Scale:
 
     def __init__(self, space: Space) -> None:
         self._space = space
+        #: The sizes of the unknowns, and those that the rows are divided by.
         self.sizes, self.rows = space.vector(), space.vector()
         #: Rises whenever they change.
         self.version = 0
@@ -67,72 +72,79 @@ class Scale:
     def _fill(self, vec: PETSc.Vec, by_group: Array) -> None:
         vec.setArray(by_group[self._groups.numbers].astype(PETSc.ScalarType))
 
-    def is_outdated(self, here: Point) -> bool:
+    def needs_update(self, here: Point) -> bool:
+        """Whether under `auto` some field has grown or shrunk far since it was measured."""
         if not self._is_automatic or self._updates > MOST_UPDATES:
             return False
         now = self._groups.largest(here.x.array_r)
-        has_shrunk = (now > 0) & (MOVED * now < self._seen)
+        has_shrunk = (now > 0) & (MOVED * now < self._largest)
         return bool(np.any(has_shrunk | (now > MOVED * self._typical)))
 
     def measure(self, here: Point, respond: Response) -> None:
         """Find the sizes if they were not given, and the rows' weights. Costs a few residuals."""
         generator = np.random.default_rng(here.x.getOwnershipRange()[0])
 
-        def answer(sizes: Array) -> Array:
+        def probe(sizes: Array) -> Array:
             noise = generator.uniform(0.5, 1, len(sizes)) * generator.choice([-1, 1], len(sizes))
             return respond(PROBE * sizes * noise) / PROBE
 
         if self._is_automatic:
-            self._estimate_sizes(here, answer)
+            self._estimate_sizes(here, probe)
         sizes, groups = self.sizes.array_r.real.copy(), self._groups
-        answers = answer(sizes)
-        typical, largest = groups.mean(answers), groups.largest(answers)
+        responses = probe(sizes)
+        typical, largest = groups.mean(responses), groups.largest(responses)
         usable = (typical > 0) & np.isfinite(typical)
         fallback = groups.largest(here.f.array_r)
         rows = np.where(usable, typical, np.where(fallback > 0, fallback, 1.0))[groups.numbers]
-        is_small = SPREAD * answers < largest[groups.numbers]
-        is_spread = usable & (groups.mean(is_small & (answers > 0)) > 0.25)
+        is_small = SPREAD * responses < largest[groups.numbers]
+        is_spread = usable & (groups.mean(is_small & (responses > 0)) > SPREAD_SHARE)
         if is_spread.any():
-            answers = np.max([answers, *(answer(sizes) for _ in range(3))], axis=0)
-            own = is_spread[groups.numbers] & (answers > 0) & np.isfinite(answers)
-            rows = np.where(own, answers, rows)
+            responses = np.max([responses, *(probe(sizes) for _ in range(EXTRA_PROBES))], axis=0)
+            own = is_spread[groups.numbers] & (responses > 0) & np.isfinite(responses)
+            rows = np.where(own, responses, rows)
         self.rows.setArray(rows.astype(PETSc.ScalarType))
         self.version, self._updates = self.version + 1, self._updates + 1
 
-    def _estimate_sizes(self, here: Point, answer: Response) -> None:
+    def _estimate_sizes(self, here: Point, probe: Response) -> None:
+        """Give each field the size of its largest entry, unless that has no effect on f."""
         if self._fields.count == 1:
             self._groups = Groups(*magnitude_groups(here.x.array_r, self._space), self._space)
         groups = self._groups
-        self._seen = groups.largest(here.x.array_r)
-        sizes = self._seen.copy()
-        # What a field's change must match: each row's residual, or its answer to the other fields.
+        self._largest = groups.largest(here.x.array_r)
+        sizes = self._largest.copy()
+        # A field's effect on a group of rows is measured against their residual, or against their
+        # response to all fields if that is larger.
         rows = np.maximum(
-            groups.largest(here.f.array_r), groups.largest(answer(sizes[groups.numbers]))
+            groups.largest(here.f.array_r), groups.largest(probe(sizes[groups.numbers]))
         )
         for group in range(groups.count):
-            sizes[group] = self._felt_size(group, sizes[group], rows, answer)
+            sizes[group] = self._effective_size(group, sizes[group], rows, probe)
         self._typical = sizes
         self._fill(self.sizes, sizes)
 
-    def _felt_size(self, group: int, size: float, rows: Array, answer: Response) -> float:
-        """`size`, unless that is zero or too small to matter: then one that would undo f."""
+    def _effective_size(self, group: int, size: float, rows: Array, probe: Response) -> float:
+        """`size`, unless that is zero or negligible. Then a size whose effect would cancel f."""
         groups, is_guess = self._groups, size == 0
         trial, known = size or EPSILON**2, rows > 0
-        for _ in range(12 * known.any()):
-            answers = groups.largest(answer(trial * (groups.numbers == group)))
-            # A field answers for its own rows, unless they do not depend on it.
-            own = known[group] and answers[group] > 0
-            felt = answers[group] / rows[group] if own else np.max(answers[known] / rows[known])
-            if not np.isfinite(felt):
+        if not known.any():
+            return size or 1.0
+        for _ in range(MOST_GUESSES):
+            responses = groups.largest(probe(trial * (groups.numbers == group)))
+            # A field is judged by its own rows, unless they do not depend on it.
+            if known[group] and responses[group] > 0:
+                effect = responses[group] / rows[group]
+            else:
+                effect = np.max(responses[known] / rows[known])
+            if not np.isfinite(effect):
                 break
-            if (0.1 < felt < 10) if is_guess else felt > UNFELT:
+            if (LEAST_EFFECT < effect < MOST_EFFECT) if is_guess else effect > NEGLIGIBLE:
                 return trial
-            is_guess, trial = True, trial * min(1 / felt if felt else np.inf, EPSILON**-0.5)
+            is_guess, trial = True, trial * min(1 / effect if effect else np.inf, EPSILON**-0.5)
         return size or 1.0
 
 
 def sizes_are_far_apart(snes: PETSc.SNES, space: Space) -> bool:
-    """Only for advice, so it asks nothing of the DM, and bears with NaN."""
+    """Whether to advise a scale after a failure. It asks nothing of the DM, and allows NaN."""
     values = np.nan_to_num(snes.getSolution().array_r)
     sizes = Groups(*magnitude_groups(values, space), space).largest(values)
     return bool(sizes.any() and sizes.max() > FAR_APART * sizes[sizes > 0].min())

@@ -12,7 +12,7 @@ from .scale import Scale
 
 
 class ProblemStorage:
-    """The vectors and matrices behind a `Problem`, which lasts for one solve only."""
+    """The vectors and matrices that each solve's `Problem` works with, made only once."""
 
     def __init__(
         self, space: Space, is_singular: bool, bounded: bool, scaled: bool, own_krylov: bool
@@ -24,9 +24,11 @@ class ProblemStorage:
         self.reduced = ReducedMatrices(space, self.bounds) if self.bounds else None
         self.preconditioner = Preconditioner(space)
         self.scale = Scale(space) if scaled else None
-        #: Another's inner solve works in the user's units, so there a scale only sizes differences.
+        #: Whether the model is in units of the scale. A stock KSP or a user's subroutine works in
+        #: the user's units, and the scale then only sets the differencing step.
         self.scales_model = scaled and own_krylov
         self.differences = Differences(space, self.bounds) if bounded or scaled else None
+        #: A work vector for changes of units.
         self.spare = space.vector() if weighs else None
-        #: False if the application has its own idea of the differencing step.
+        #: Whether we may lengthen the differencing step.
         self.may_stretch = True
