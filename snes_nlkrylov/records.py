@@ -1,4 +1,8 @@
-"""What the parts of the solver tell each other. Signs follow PETSc: x₊ = x - α·step."""
+"""The records that several layers exchange. Signs follow PETSc: x₊ = x - α·step.
+
+P holds the window's directions and V ≈ JP their orthonormal images. g is the residual as the linear
+model weighs it, which is f itself unless there are bounds, a scale or a null space.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +25,7 @@ class PcKind(Enum):
     NONE = auto()
     CHEAP = auto()
     EXPENSIVE = auto()
-    #: Complete factors. They are priced as such, but never assumed to be exact.
+    #: A complete factorisation. It counts as exact only once an application has shown it to be.
     DIRECT = auto()
 
 
@@ -35,7 +39,7 @@ class WindowUse(Enum):
 
 @dataclass(frozen=True)
 class Method:
-    """What tells the methods apart."""
+    """What tells the paper's methods apart: nlGCR, nlGMRESR, nlGCRO, nlLGMRES and nlOrthomin."""
 
     use: WindowUse
     #: Whether the subroutine takes several steps.
@@ -58,6 +62,7 @@ class Sizes:
     """A method with the sizes of its cycles and its window."""
 
     method: Method
+    #: The most steps of an inner solve, and the most directions in the window.
     m: int
     k: int
     #: The window's size under a short recurrence.
@@ -81,7 +86,7 @@ class Task(NamedTuple):
 class Aim(NamedTuple):
     """What one linear solve must reach."""
 
-    #: The part that may be left of the residual and of the preconditioned residual alike.
+    #: The factor by which both the residual and the preconditioned residual must fall.
     reduction: float
     #: The 2-norm that may be left of the residual.
     norm: float = math.inf
@@ -89,7 +94,7 @@ class Aim(NamedTuple):
     may_tighten: bool = False
 
     def resolved(self, rtol: float) -> Aim:
-        """For a KSP with this tolerance, which is 0 if it solves exactly."""
+        """The aim for a KSP with this relative tolerance, which is 0 if it solves exactly."""
         if self.may_tighten or not rtol:
             return self._replace(reduction=max(self.reduction, TIGHTEST))
         return Aim(max(self.reduction, rtol))
@@ -100,6 +105,7 @@ class Outcome(NamedTuple):
 
     steps: int
     reduction: float
+    #: Whether it has met its aim.
     has_arrived: bool
 
 
@@ -122,35 +128,37 @@ class Step(NamedTuple):
     inner_steps: int
     #: ‖model‖/‖g‖, the paper's η.
     eta: float
-    #: In units of the scale, if there is one.
+    #: ‖vector‖, in units of the scale if there is one.
     norm: float
-    #: Whether it rests on nothing but the Jacobian at x.
+    #: Whether it was made from an empty window with the Jacobian at x, as an inexact Newton step.
     fresh: bool
-    #: ‖Vᴴg‖/‖g‖, which unlike 1 - η does not cancel.
+    #: ‖Vᴴg‖/‖g‖. It measures a small gain accurately, where 1 - η would cancel.
     gain: float = 1.0
 
     @property
     def usable(self) -> bool:
+        """Whether it is finite, and promises more than rounding errors could give."""
         return self.gain > USELESS_GAIN and 0 < self.norm < math.inf
 
 
 @dataclass(slots=True)
 class Stopping:
-    """When the SNES will be content, as far as that can be known."""
+    """The SNES's criteria for stopping, as far as we can know them."""
 
-    #: ‖f‖ at the start, and the norm at which PETSc's default test is content.
+    #: ‖f‖ at the start.
     first_norm: float
+    #: The ‖f‖ that passes PETSc's default test.
     target: float
     stol: float
     #: Whether any step below stol ends the solve: under the application's stol or test, or a TS.
     trusts_small_steps: bool
     max_it: int
-    #: False if that is the limit that we put in the place of PETSc's.
+    #: False if `max_it` is our own default, which replaces PETSc's.
     max_it_is_chosen: bool
 
 
 class Ending(Enum):
-    """The ends of a loop that are not a convergence test's success."""
+    """Why a loop ended, other than by passing the test. `snes/endings.py` explains each."""
 
     ROUNDING_FLOOR = auto()
     NOTHING_TO_SMOOTH = auto()
@@ -186,6 +194,8 @@ class Counts:
     jacobians: int = 0
     restarts: int = 0
     set_ups: int = 0
+    #: Steps that took no new Jacobian.
     secant_steps: int = 0
+    #: Whether Newton's method ran without our help, and whether a last resort took steps.
     used_newton: bool = False
     used_resort: bool = False

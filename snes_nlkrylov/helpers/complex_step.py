@@ -53,5 +53,6 @@ def use_complex_step(snes: PETSc.SNES, residual: Callable[[Array], Array]) -> PE
     mat.setUp()
     snes.setJacobian(shell.move_to, mat)
     if (pc := snes.getKSP().getPC()).getType() and is_fallback_pc(pc):
-        pc.setType(PETSc.PC.Type.NONE)  # an earlier setFromOptions chose a factorisation
+        # An earlier setFromOptions has chosen a factorisation, which a shell Mat cannot have.
+        pc.setType(PETSc.PC.Type.NONE)
     return mat

@@ -21,7 +21,7 @@ def as_vec(matrix: PETSc.Mat) -> PETSc.Vec:
     if not all(comm.tompi4py().allgather(rows.flags.f_contiguous)):
         raise ValueError("as_vec takes a dense Mat whose leading dimension is its local row count")
     vec = PETSc.Vec().createWithArray(rows.reshape(-1, order="F"), (rows.size, None), comm=comm)
-    vec.compose("nlkrylov_matrix", matrix)  # the memory must live as long as the Vec
+    vec.compose("nlkrylov_matrix", matrix)  # This keeps the memory alive as long as the Vec.
     return vec
 
 

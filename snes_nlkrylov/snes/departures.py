@@ -15,18 +15,21 @@ from ..nonlinear.problem.facts import Facts
 from ..nonlinear.warm_start import remember_root, resembles_last_root
 from .newton_solve import NewtonSolve
 
-#: Only these failures may be for want of a better path.
+#: Another path to the root might avoid these failures. Their names differ between PETSc's versions.
 _AVOIDABLE = {
     getattr(Reason, f"DIVERGED_{name}", None)
     for name in ["LINEAR_SOLVE", "LINE_SEARCH", "LOCAL_MIN", "MAX_IT", "DTOL", "FUNCTION_DOMAIN"]
     + ["FNORM_NAN", "FUNCTION_NANORINF"]
 }
-#: Runs the last resorts from a start, within so many steps, with a function that finishes.
+#: `PythonSolve.rescue`, which runs the last resorts.
 Rescue = Callable[[PETSc.Vec, int, Callable[[], int]], bool]
 
 
 class Waypoints:
-    """The vectors that it takes to leave Newton's path and to come back. They outlive a solve."""
+    """Copies of the points that a solve may return to, and natural damping's vectors.
+
+    They are kept from one solve to the next.
+    """
 
     def __init__(self, x: PETSc.Vec) -> None:
         self.start = x.duplicate()
@@ -51,7 +54,7 @@ class Waypoints:
 
 
 class Departures:
-    """One solve of an application that leaves the line search to us."""
+    """Runs one solve with those departures, if the application leaves the line search to us."""
 
     def __init__(
         self, solve: NewtonSolve, waypoints: Waypoints, read_facts: Callable[[], Facts]
@@ -62,14 +65,21 @@ class Departures:
         self._fork: tuple[int, float] | None = None
 
     def damp_from_first_step(self) -> None:
-        """As -snes_linesearch_type nlkrylov asks."""
+        """Solve with natural damping throughout, as -snes_linesearch_type nlkrylov asks."""
         if _can_damp_naturally(self._read_facts()):
             self._solve.run(lambda _: self._solve.search_by(self._waypoints.damping), at_once=True)
         else:
             self._solve.run()
 
     def solve(self, rescue: Rescue, most_steps: Callable[[PETSc.SNES], int]) -> None:
-        """`most_steps` gives the limit on Newton's steps and the last resorts' together."""
+        """Solve by these stages, each only if the one before has not converged.
+
+        1. Newton's loop with `bt`, from which natural damping takes over if it creeps.
+        2. If it did take over, `bt` again from the point where it was left.
+        3. On a cold start, the last resorts.
+
+        `most_steps` gives the limit on Newton's steps and the last resorts' together.
+        """
         snes, waypoints, x = self._snes, self._waypoints, self._snes.getSolution()
         # Raising is left to SNESSolve, as another try may follow.
         if is_strict := snes.getErrorIfNotConverged():
@@ -90,6 +100,7 @@ class Departures:
             remember_root(x)
 
     def _take_over(self, creep: Creep) -> Search | None:
+        """Natural damping's search in place of a creeping `bt`, or None if `bt` must go on."""
         snes, waypoints, facts = self._snes, self._waypoints, self._read_facts()
         if not (self._leaves_path_to_us(facts) and _allows_natural_damping(facts)):
             return None
@@ -98,12 +109,15 @@ class Departures:
         snes.getSolution().copy(waypoints.fork)
         self._fork = creep.iteration, snes.getFunctionNorm()
         if creep.has_strayed:
-            # Natural damping would not have come here, and may not get away.
+            # `bt` has left Newton's path, and natural damping may fail from where it has led.
             self._solve.start_over(waypoints.start)
         return self._solve.search_by(waypoints.damping)
 
     def _leaves_path_to_us(self, facts: Facts) -> bool:
-        """A TS wants a failure, so that it can cut its step. A test's verdict is final."""
+        """Whether the application has left the search, the solver and the test as PETSc has them.
+
+        The failure of its own test is final. A TS needs to see a failure, so as to cut its step.
+        """
         has_own_search = facts.search_is_chosen or facts.edits_steps or facts.has_objective
         has_own_solver = facts.ksp_changes_the_system or facts.has_right_npc or facts.lags
         has_own_test = facts.has_own_test or not facts.tests
@@ -112,7 +126,7 @@ class Departures:
         return not PetscLineSearch(self._snes).is_tuned()
 
     def _is_cold(self, first_step: float) -> bool:
-        """A start is cold if it has no correct digit, and is unlike the last root."""
+        """Whether Newton's first step is as long as the start, which is unlike the last root."""
         start = self._waypoints.start
         return first_step >= start.norm() and not resembles_last_root(start)
 
@@ -121,6 +135,7 @@ class Departures:
         return is_ours and self._is_cold(failed.first_step)
 
     def _try_last_resorts(self, rescue: Rescue, steps: int, first_norm: float) -> None:
+        """If none converges, the reason and the iteration number are those of Newton's failure."""
         snes, solve = self._snes, self._solve
         reason, iteration = snes.getConvergedReason(), snes.getIterationNumber()
         pc_has_failed, steps = solve.pc_has_failed, steps - iteration
@@ -162,11 +177,15 @@ class Departures:
 
 
 def _can_damp_naturally(facts: Facts) -> bool:
-    """That search passes over checks and objectives, and needs an M⁻¹ that stays as x moves."""
+    """Natural damping calls no checks and no objective, and needs an M⁻¹ that stays as x moves."""
     has_own_search = facts.edits_steps or facts.has_objective or facts.has_left_npc
     return not (has_own_search or facts.operator_is_matrix_free)
 
 
 def _allows_natural_damping(facts: Facts) -> bool:
-    """A hook may count on `bt` to lower ‖f‖. A KSP's own test gives no Newton step."""
+    """Whether it may also take over unasked.
+
+    An update hook may rely on `bt` to lower ‖f‖, and a KSP with a test of its own may stop far from
+    Newton's step.
+    """
     return _can_damp_naturally(facts) and not (facts.has_update_hook or facts.ksp_has_own_test)

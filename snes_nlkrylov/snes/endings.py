@@ -69,6 +69,7 @@ MEANINGS: dict[Ending, tuple[int, str]] = {
 }
 
 
+#: The endings that the failures of PETSc's own loop stand for.
 _NEWTONS = {
     Reason.DIVERGED_FUNCTION_DOMAIN: Ending.OUTSIDE_DOMAIN,
     DIVERGED_NOT_FINITE: Ending.NOT_FINITE,

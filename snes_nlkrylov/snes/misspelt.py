@@ -14,13 +14,18 @@ _HOOKS = "create", "setUp", "destroy"
 
 
 def _is_asked_for(name: str) -> bool:
+    """Whether some option has this name of the package's as its value."""
     if name.startswith("_") or not PETSc.Sys.isInitialized() or PETSc.Sys.isFinalized():
         return False
     return f"snes_nlkrylov.{name}" in PETSc.Options().getAll().values()
 
 
 def stand_in(name: str, classes: Sequence[str]) -> object:
-    """The package's attribute of that name. petsc4py would hide an AttributeError."""
+    """What the package gives for an attribute that it lacks.
+
+    petsc4py would hide an AttributeError. So a name that seems meant as a class gives a context
+    that raises a clear error when it is used.
+    """
     listed = f"the classes are {', '.join(classes)}"
     if name in _HOOKS:
         message = (

@@ -1,4 +1,4 @@
-"""What a SNES type owes its SNES: iteration number, norms, counts, test, monitors, reason."""
+"""What every SNES type must do at an iteration: set norms and counts, test, and call monitors."""
 
 from __future__ import annotations
 
@@ -18,13 +18,13 @@ from ..nonlinear.problem.problem import Problem, StoppedByApplication
 from ..records import Ending, Stop
 from .monitor import Monitor, print_active_set
 
-#: These end a loop. Another may follow, with limits of its own.
+#: These reasons end a loop but not the solve. Another loop may follow, with limits of its own.
 LIMITS = {
     Reason.DIVERGED_MAX_IT: Ending.OUT_OF_ITERATIONS,
     Reason.DIVERGED_FUNCTION_COUNT: Ending.OUT_OF_EVALUATIONS,
     Reason.DIVERGED_DTOL: Ending.BLEW_UP,
 }
-_TESTING = PETSc.SNES.NormSchedule.NORM_ALWAYS, PETSc.SNES.NormSchedule.NORM_DEFAULT
+_SCHEDULES_WITH_TESTS = PETSc.SNES.NormSchedule.NORM_ALWAYS, PETSc.SNES.NormSchedule.NORM_DEFAULT
 
 
 class SnesReport:
@@ -49,7 +49,7 @@ class SnesReport:
         self._problem.residual.show(point)
         if iterate.linear_update:
             norm *= iterate.linear_update.eta
-            self._show_prediction(iterate)
+            self._show_linear_update(iterate)
         x_norm, move = self._show_update(iterate)
         self.iteration += 1
         inner_steps = self._count_linear_iterations()
@@ -70,7 +70,8 @@ class SnesReport:
         return self._conclude(reason, point)
 
     def _conclude(self, tested: int, point: Point) -> bool:
-        reason = self._snes.getConvergedReason()  # a monitor may set one too
+        """Act on the SNES's reason. `tested` is the one that it had before the monitors ran."""
+        reason = self._snes.getConvergedReason()
         if reason == tested and reason in LIMITS:
             set_reason(self._snes, 0)
             raise Stop(LIMITS[reason])
@@ -85,17 +86,19 @@ class SnesReport:
         snes, is_last = self._snes, self.iteration >= self._max_it
         if reason := snes.getConvergedReason():
             return reason
-        if snes.getNormSchedule() not in _TESTING:
+        if snes.getNormSchedule() not in _SCHEDULES_WITH_TESTS:
             return Reason.CONVERGED_ITS if is_last else 0
         norm, has_own_test = iterate.point.norm, self._problem.facts.has_own_test
         if not iterate.linear_update and (iterate.may_converge or not has_own_test):
             reason = self._call_test(self.iteration, x_norm, iterate.tested_step_norm, norm)
         if reason == Reason.DIVERGED_DTOL and self._problem.bounds and not has_own_test:
             reason = 0  # vinewtonrsls has no such test.
-        reason = reason if iterate.may_converge else min(reason, 0)
+        if reason > 0 and not iterate.may_converge:
+            reason = 0
         return reason or (Reason.DIVERGED_MAX_IT if is_last else 0)
 
-    def _show_prediction(self, iterate: OuterIterate) -> None:
+    def _show_linear_update(self, iterate: OuterIterate) -> None:
+        """Put the end of the step into the SNES's vectors, with its linear residual for f."""
         residual, step = self._problem.residual, iterate.linear_update
         assert step
         residual.x.axpy(-1.0, step.vector)
@@ -103,7 +106,7 @@ class SnesReport:
         residual.shown = None
 
     def _show_update(self, iterate: OuterIterate) -> tuple[float, float]:
-        """Returns the norms of x and of the iteration's whole move."""
+        """Set the SNES's update vector to this iteration's move. Returns ‖x‖ and ‖move‖."""
         x, x_norm, move = self._problem.residual.x, 0.0, 0.0
         if iterate.search_norms:
             x_norm, move = iterate.search_norms
@@ -124,7 +127,7 @@ class SnesReport:
         snes, problem = self._snes, self._problem
         discarded, self.iteration = self.iteration - iteration, iteration
         snes.setIterationNumber(iteration)
-        # The residual stays as Newton would have it, unless a hook has posed a new problem since.
+        # The stored residual still holds, unless a hook has changed the equations since.
         if problem.facts.has_update_hook:
             problem.refresh(point)
         problem.residual.show(problem.move(point))
@@ -138,7 +141,7 @@ class SnesReport:
             self._conclude(0, point)
 
     def renew_limits(self) -> None:
-        """What shortcuts have spent does not count against Newton."""
+        """Give Newton the whole of the limits, whatever the paper's loop has spent of them."""
         snes = self._snes
         clear_failures(snes)
         if self._max_funcs >= 0:
@@ -146,6 +149,7 @@ class SnesReport:
             snes.setMaxFunctionEvaluations(min(self._max_funcs + spent, 2**31 - 1))
 
     def close(self) -> None:
+        """Count the last linear iterations, and restore the application's limit on evaluations."""
         self._count_linear_iterations()
         if self._snes.getMaxFunctionEvaluations() != self._max_funcs:
             self._snes.setMaxFunctionEvaluations(self._max_funcs)

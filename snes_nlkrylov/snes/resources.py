@@ -19,9 +19,13 @@ from .choices import Choices
 from .settings import Settings
 from .workspace import Workspace, WorkspaceSpec, read_spec, within_memory
 
+#: The differencing step is lengthened only with a machine epsilon below this, which rules out
+#: single precision.
+LARGEST_EPSILON_TO_STRETCH = 1e-10
+
 
 class Resources:
-    """Makes each of them when a solve first needs it."""
+    """Owns the inner KSP, the differenced operator and the workspace, each made on first use."""
 
     def __init__(self, method: Method, choices: Choices) -> None:
         self._method, self._choices = method, choices
@@ -39,7 +43,7 @@ class Resources:
         return self.inner
 
     def read_facts(self, snes: PETSc.SNES, may_difference: bool) -> Facts:
-        """Give the SNES its matrices, or make differences of ours where it needs none."""
+        """Read the set-up, after giving the SNES its matrices or making differences of ours."""
         operator, matrix, has_callback = jacobian_of(snes)
         is_complete = operator and matrix and has_callback and not has_left_npc(snes)
         if is_complete or not may_difference:
@@ -65,6 +69,7 @@ class Resources:
     def workspace(
         self, snes: PETSc.SNES, settings: Settings, facts: Facts, has_cycle: bool, has_window: bool
     ) -> Workspace:
+        """The last solve's workspace if it still fits the set-up, and otherwise a new one."""
         spec = read_spec(snes, self._method, settings, facts, has_cycle)
         spec = spec if has_window else replace(spec, k=1)
         if self.work is None or self._wanted != spec:
@@ -76,13 +81,16 @@ class Resources:
     def problem(
         self, snes: PETSc.SNES, work: Workspace, facts: Facts, counts: Counts, timed: Timed
     ) -> Problem:
+        """This solve's view of the application's problem, with its bounds and scale read anew."""
         storage, pc = work.storage, self._pc(snes)
         self.inner_solver(snes).borrow(pc, snes.getDM())
         if storage.bounds:
             storage.bounds.read(snes, self._choices.bounds_tolerance)
         if storage.scale:
             storage.scale.read(snes, work.spec.settings.scale)
-        storage.may_stretch = not self._choices.differencing and EPSILON < 1e-10
+        storage.may_stretch = (
+            not self._choices.differencing and EPSILON < LARGEST_EPSILON_TO_STRETCH
+        )
         return Problem(snes, storage, facts, pc, self.differences, counts, timed)
 
     def reset(self) -> None:

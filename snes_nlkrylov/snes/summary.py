@@ -25,7 +25,7 @@ class Ledger:
         self.is_printed = False
 
     def note_solve(self, reason: int, counts: Counts, cause: str, is_first: bool) -> None:
-        """`cause` is what lowered the level, if anything did. `is_first` is said of its SNES."""
+        """Count a solve, with the `cause` of a lower level, and whether it was its SNES's first."""
         self._tally.update(
             solves=1,
             failures=reason <= 0,
@@ -39,6 +39,7 @@ class Ledger:
     def totals(self) -> Totals:
         tally, costs = self._tally, self.meter.costs()
         (residuals, assemblies, set_ups, applications), own, whole = self.meter.figures()
+        # The costs are given in units of a residual, to two digits.
         r, a, s, p = (
             (float(f"{cost / costs.residual:.2g}") for cost in costs) if costs else [0.0] * 4
         )
@@ -78,7 +79,7 @@ class Ledger:
             row("whole solves", totals.solves, totals.seconds),
         ]
         if totals.costs:
-            # A numbered prefix is another in each solve, and takes its options from a dictionary.
+            # Firedrake's numbered prefixes change with each solver, whose options are a dictionary.
             prefix = "" if "*" in self._prefix else self._prefix
             costs = ",".join(f"{cost:g}" for cost in totals.costs)
             lines.append(f"  measured: -{prefix}snes_nlkrylov_costs {costs}")
@@ -100,7 +101,7 @@ _ledgers: dict[str, Ledger] = {}
 
 
 def family_of(prefix: str) -> str:
-    """Firedrake numbers the prefix of each new solver."""
+    """The prefix without the number that Firedrake gives to each new solver."""
     return re.sub(r"^firedrake_\d+_", "firedrake_*_", prefix)
 
 
@@ -111,8 +112,9 @@ def ledger_of(prefix: str) -> Ledger:
 
 @atexit.register
 def _print_all() -> None:
-    """A C or Fortran program gets here from PetscFinalize, which ends the interpreter."""
+    """Print at exit. A C or Fortran program gets here when PetscFinalize ends the interpreter."""
     for ledger in _ledgers.values():
         if _IS_FIRST_RANK and ledger.is_printed and ledger.totals().solves:
-            ctypes.CDLL(None).fflush(None)  # what the program has printed comes first
+            # Flush C's buffers, so that the program's own output comes first.
+            ctypes.CDLL(None).fflush(None)
             print("\n".join(ledger.lines()), flush=True)

@@ -12,6 +12,7 @@ from .._petsc.log import Events
 from ..linear.prices import Prices
 from ..stopwatch import Stopwatch
 
+#: The places of the events in `_events`. The first four are also the kinds of work.
 _RESIDUAL, _ASSEMBLY, _SET_UP, _APPLICATION, _SET_UP_OF_BLOCKS = range(5)
 
 
@@ -22,7 +23,7 @@ def _events() -> Events:
 
 @dataclass(frozen=True)
 class Work:
-    """The calls of one kind, without those that other calls have made."""
+    """The calls of one kind and their seconds. A call inside another is a part of that one."""
 
     count: int = 0
     seconds: float = 0.0
@@ -30,7 +31,7 @@ class Work:
 
 @dataclass(frozen=True)
 class Totals:
-    """Seconds are this rank's, by the wall clock."""
+    """The summary of all solves with one prefix. Seconds are this rank's, by the wall clock."""
 
     solves: int
     failures: int
@@ -41,7 +42,7 @@ class Totals:
     assemblies: Work
     set_ups: Work
     pc_applications: Work
-    #: Those in this package's own code, and those of the whole solves.
+    #: The seconds in this package's own code, and those of the whole solves.
     own_seconds: float
     seconds: float
     #: For -snes_nlkrylov_costs; None until there has been a step.
@@ -80,6 +81,7 @@ class Meter:
                 self._whole_seconds, self._began = self._whole_so_far(), None
 
     def begin(self, place: int) -> None:
+        """PETSc has begun the event at this place."""
         self._charge()
         kind = _SET_UP if place == _SET_UP_OF_BLOCKS else place
         if not self._open:
@@ -91,12 +93,14 @@ class Meter:
         self._open.append(kind)
 
     def end(self, place: int) -> None:
+        """PETSc has ended the innermost open event."""
         self._charge()
         if self._open == [_APPLICATION]:
             self._is_pc_new = False
         del self._open[-1:]
 
     def _charge(self) -> None:
+        """Add the time since the last event to the kind of work that is under way."""
         now = time.perf_counter()
         if self._open:
             kind, seconds = self._open[-1], now - self._charged_until
@@ -120,7 +124,11 @@ class Meter:
         return list(self._first_seconds)
 
     def costs(self) -> Prices | None:
-        """Seconds a call. Products and our own work come with each residual and PC application."""
+        """The seconds of one call of each kind, or None before the first step.
+
+        The time outside those calls, in products and in our own code, is spread evenly over the
+        residuals and the PC applications.
+        """
         work, _, whole = self.figures()
         steps = work[_RESIDUAL].count + work[_APPLICATION].count
         if work[_RESIDUAL].count < 2 or not whole > 0:
