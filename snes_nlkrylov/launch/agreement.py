@@ -12,9 +12,10 @@ from .trials import Solve, Trial
 #: A tolerance bounds the residual, and the error can be larger by a condition number. So answers
 #: must share this part of the digits that it asks for: six for 1e-8, and three for 1e-4.
 _PART_OF_THE_DIGITS = 0.75
-#: A solve that has hardly reduced its residual excuses no more than this tolerance would.
+#: The tolerance inferred from a solve's last residual is at most this. Otherwise a solve that
+#: hardly reduced its residual would let any answer pass.
 _LOOSEST_REDUCTION = 1e-3
-#: No answer is asked to be closer than this, which rounding alone can exceed.
+#: The tolerance is at least this, since rounding alone causes such differences.
 _TIGHTEST = 1e-14
 #: Where Newton does not repeat its own answers, ours may differ by this many times as much.
 _SCATTER_FACTOR = 10
@@ -22,7 +23,10 @@ _SCATTER_FACTOR = 10
 
 @dataclass
 class Agreement:
-    """Differences are relative to the largest solution that their solver has had so far."""
+    """How far one run's answers are from another's, and whether they count as the same.
+
+    Differences are relative to the largest solution that their solver has had so far.
+    """
 
     #: For each solver, the difference in each solve.
     differences: dict[str, list[float]] = field(default_factory=lambda: defaultdict(list))
@@ -77,7 +81,7 @@ def _pairs(newton: Trial, ours: Trial) -> Iterator[tuple[int, Solve, Solve]]:
 
 
 def _is_unfinished(standard: Solve, solve: Solve) -> bool:
-    """Programs go on from a solve that was only cut short. Where one diverged, x means nothing."""
+    """Whether both reduced the residual. A program may use such an x, but not a diverged one."""
     return standard.reduction < 1 and solve.reduction < 1
 
 
@@ -108,6 +112,7 @@ def _fault(standard: Solve, solve: Solve, where: str, difference: float, allowed
 
 
 def _other_course(newton: Trial, ours: Trial) -> str:
+    """How the exit status or the number of solves differs, if either does."""
     if ours.status:
         return f"the program ends with status {ours.status}, and under Newton with 0"
     if newton.was_stopped and ours.was_stopped:

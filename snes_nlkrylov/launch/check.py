@@ -19,6 +19,8 @@ from ..linear.vectors import blas
 
 SOLVER = "snes_nlkrylov.GCRO"
 UNTUNED = "NumPy has no OpenBLAS, BLIS, MKL or FlexiBLAS, so small solves will be slower."
+#: The error that the default rtol of 1e-8 may leave, or that single precision does.
+_LARGEST_ERROR = max(1e-6, 10 * EPSILON**0.5)
 
 
 def solves_cube_roots() -> bool:
@@ -34,13 +36,13 @@ def solves_cube_roots() -> bool:
     x.set(1)
     snes.solve(None, x)
     x.array[:] -= roots
-    solved = snes.getConvergedReason() > 0 and x.norm() < max(1e-6, 10 * EPSILON**0.5)
+    solved = snes.getConvergedReason() > 0 and x.norm() < _LARGEST_ERROR
     snes.destroy()
     return solved
 
 
 def exports() -> list[str]:
-    """An embedded interpreter finds its library through PATH, and may miss a venv's packages."""
+    """Shell lines that let a compiled program's interpreter find its library and our packages."""
     modules = snes_nlkrylov, petsc4py, mpi4py, np
     folders = {str(Path(str(module.__file__)).parents[1]) for module in modules}
     # In this interpreter's order, so that the same copy of each package wins.

@@ -10,7 +10,7 @@ from .compare import PROGRAM_FAILED, compare
 from .environment import Launch, Refusal
 from .run import run
 
-#: The module that defines them would start PETSc.
+#: The names are repeated here, since importing the classes would start PETSc.
 METHODS = "GCR", "GMRESR", "GCRO", "LGMRES", "Orthomin"
 _RUN = "run a PETSc program, unchanged, with our solver in each of its Newton solves"
 _COMPARE = "run it under Newton and under us, and compare the times and the answers"

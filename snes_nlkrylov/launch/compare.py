@@ -19,19 +19,22 @@ from .verdict import Result
 SAME, DIFFERENT, PROGRAM_FAILED = 0, 1, 2
 _NOTICE = "This runs the program more than once, so its output files are overwritten."
 _LINEAR = "-snes_nlkrylov_level linear"
+#: In these, MPICH, Open MPI and Slurm tell a process the number of ranks.
 _SIZE_VARIABLES = "PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS"
-#: One pair of runs decides if its times differ by this factor, and by these seconds.
+#: No more runs are made once the times differ by this factor and by these seconds. The load of a
+#: shared machine rarely explains so much.
 _CLEAR_FACTOR, _CLEAR_SECONDS = 1.5, 0.2
+#: Each run costs the user time, and the best of three is seldom disturbed.
 _MOST_PAIRS = 3
 
 
 def compare(launch: Launch, json_path: str | None, most_solves: int | None) -> int:
     if any(os.environ.get(name, "1") != "1" for name in _SIZE_VARIABLES):
         raise Refusal("compare starts the ranks itself: write nlkrylov compare mpiexec ...")
-    # A path that cannot be written must not cost the user the runs.
+    # Writing now reports a bad path before the runs, and not after them.
     _write_json(json_path, _without_verdict("the comparison did not finish"))
     print(_NOTICE, flush=True)
-    # The program has a session of its own, and is ended as the exception passes.
+    # The program has its own session, so it misses these signals. SystemExit makes Trials end it.
     for number in signal.SIGINT, signal.SIGTERM, signal.SIGHUP:
         if signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, lambda number, _: sys.exit(128 + number))
@@ -77,7 +80,7 @@ class _Comparison:
         self._scatter = agreement.judge(warm_up, self._newtons[0])
 
     def run(self) -> tuple[int, dict[str, Any]]:
-        """Prints all but the last line."""
+        """Makes our runs and prints the tables. Returns the exit status and the report."""
         results = [default := self._try("nlKrylov", "")]
         if not default.is_same or default.race.is_lost:
             results.append(self._try("linear", _LINEAR))

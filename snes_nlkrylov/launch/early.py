@@ -1,7 +1,7 @@
 """Waits in a launched process until petsc4py has started PETSc, and then brings the package in.
 
 Every interpreter under the launcher loads this file by its path, so it imports little, and
-nothing of the package. The program keeps its say in when and how PETSc starts.
+nothing of the package. The program still decides when and how PETSc starts.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ import time
 from collections.abc import Callable
 from types import ModuleType
 
+# Importing `typing` would slow the start of every interpreter.
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
@@ -24,7 +25,7 @@ _LOADED_AT = time.perf_counter()
 
 
 class _ImportWatcher:
-    """A finder that finds nothing of its own, and calls a function once a module has run."""
+    """An import hook that calls a function once a given module has been imported."""
 
     def __init__(self, name: str, function: Callable[[ModuleType], None]) -> None:
         self._name, self._function = name, function
@@ -72,6 +73,7 @@ def wait_for_petsc() -> None:
 
 
 def _watch_loading(loader: Any, plan: dict[str, Any]) -> None:
+    """Wrap petsc4py's loader, so that `_join` runs just after PETSc has been initialised."""
     is_compiled = _is_imported_by_petsc()
     if is_compiled:
         _remove_marker(plan)
@@ -106,7 +108,10 @@ def _is_imported_by_petsc() -> bool:
 
 
 def _suspend_traps() -> Callable[[], object]:
-    """Importing NumPy would set off -fp_trap. Only the GNU C library tells which traps are on."""
+    """Turn floating-point traps off, and return the function that turns them on again.
+
+    Importing NumPy would set off -fp_trap. Only the GNU C library tells which traps are on.
+    """
     import ctypes
 
     libm = ctypes.CDLL(None)
@@ -138,7 +143,7 @@ def _stop(message: str) -> None:
 
 
 def _check_linkage(plan: dict[str, Any]) -> None:
-    """The launcher cannot see a program that a script starts."""
+    """Check this process's PETSc. The launcher could not do so if a script started the program."""
     if complaint := _load("_nlkrylov_linkage", "launch/linkage.py").check_self(plan["libraries"]):
         _stop(complaint)
 
@@ -149,7 +154,10 @@ def _drop_python_option(plan: dict[str, Any]) -> None:
 
 
 def _without_python_option(plan: dict[str, Any], initialize: Callable[[], None]) -> None:
-    """PETSc would load a second interpreter into this one. Children still need the option."""
+    """Initialise PETSc without -python, which would load a second interpreter into this one.
+
+    The option is put back afterwards, since child processes need it.
+    """
     options = os.environ.get("PETSC_OPTIONS")
     if options is None:
         initialize()
@@ -162,6 +170,7 @@ def _without_python_option(plan: dict[str, Any], initialize: Callable[[], None])
 
 
 def _join(plan: dict[str, Any], is_compiled: bool) -> None:
+    """Import the package, and install our solver as the plan says."""
     began = _LOADED_AT if is_compiled else time.perf_counter()
     try:
         if "snes_nlkrylov" not in sys.modules:

@@ -16,6 +16,7 @@ from petsc4py import PETSc
 
 from .._petsc.calls import Array
 
+#: The estimate's relative standard deviation is 1/sqrt(2·_BINS), which is an eighth.
 _BINS = 32
 #: An entry is cut into two integers of this many bits. Sums of 2²⁶ of those are exact in a double.
 _BITS = 26

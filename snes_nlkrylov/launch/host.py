@@ -88,7 +88,7 @@ class Host:
         return is_on
 
     def note_served(self) -> None:
-        """A run in which nothing is served prints what it would without us, unused options too."""
+        """Only now mark our switches as used, so that PETSc lists them if nothing is served."""
         self.has_served = True
         while self._switches:
             PETSc.Options().hasName(self._switches.pop())
@@ -115,7 +115,7 @@ def _truth(name: str, text: str | None) -> bool:
 
 @contextmanager
 def _general_inner_options(prefix: str) -> Iterator[None]:
-    """Meanwhile, the options of our inner KSP that have no prefix also stand under this one."""
+    """Copy the unprefixed options of our inner KSP to this prefix, for the length of the block."""
     general, own = PETSc.Options(_INNER), PETSc.Options(prefix + _INNER)
     lent = [name for name in general.getAll() if not own.hasName(name)] if prefix else []
     for name in lent:
@@ -128,12 +128,13 @@ def _general_inner_options(prefix: str) -> Iterator[None]:
 
 
 class Seat:
-    """Our place in one SNES, for as long as its type is one that we serve."""
+    """Holds the options and our solver for one SNES, while its type is one that we serve."""
 
     def __init__(self, host: Host) -> None:
         self._host, self._method = host, host.method
         self._guest: Guest | None = None
-        #: What options without a prefix and with it have said so far. DOLFINx deletes its own.
+        #: The settings read so far, without the prefix and with it. They are kept, since DOLFINx
+        #: deletes its options once they have been read.
         self._general: dict[str, Any] = {}
         self._own: dict[str, Any] = {}
         #: None until the options have been read.
@@ -212,7 +213,7 @@ _the_host = functools.cache(Host)
 
 
 def _existing_solvers() -> list[PETSc.SNES]:
-    """Those that Python holds and that have a type. Several objects may wrap one SNES."""
+    """Each SNES that Python holds and that has a type. Several objects may wrap one SNES."""
     solvers = {obj.handle: obj for obj in gc.get_objects() if issubclass(type(obj), PETSc.SNES)}
     return [snes for handle, snes in solvers.items() if handle and snes.getType()]
 
@@ -234,23 +235,24 @@ def install(method: str = "GCRO", **keywords: Any) -> None:
 
 
 def _take_options_from(arguments: list[str]) -> None:
-    """Many Python programs keep their arguments from PETSc. Ours among them must still count."""
+    """Give PETSc our options among the arguments, since many Python programs pass none on."""
     options = PETSc.Options()
     given = options.getAll()
     for word, following in zip(arguments, [*arguments[1:], "-"]):
         if re.fullmatch(r"-\w*nlkrylov\w*", word) and word[1:] not in given:
             options[word] = None if following.startswith("-") else following
-            options.hasName(word)  # The program would not have had PETSc list it as unused.
+            options.hasName(word)  # This keeps PETSc from listing it as unused.
 
 
 def start_by_plan(plan: dict[str, Any], began: float) -> None:
-    """Install as the launcher has asked. We have been at work since the time `began`."""
+    """Install as the launcher has asked. `began` is when the loading of this package began."""
     host = _the_host()
     host.method = plan["method"]
     # The launcher's option has done its work, and some programs list or copy all their options.
     PETSc.Options().delValue("python")
     _take_options_from(sys.argv[1:])
-    # Some programs clear the options before they make a solver. That solver reports a bad value.
+    # Read the options now, since some programs clear them before they make a solver.
+    # A bad value is left for that solver to report.
     with suppress(ValueError):
         host.defaults, host.is_on_by_default = settings.from_options(""), host.is_on("")
     if recording := plan.get("recording"):

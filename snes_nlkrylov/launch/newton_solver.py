@@ -21,14 +21,17 @@ _REPLACE_THE_LOOP = "set_update", "set_convergence_check"
 _SETTERS = "setF", "setJ", "setP", "set_form", *_REPLACE_THE_LOOP
 #: A recorded solve counts its work by these events, which DOLFINx's own loop does not log.
 _EVENTS = {"setF": "SNESFunctionEval", "setJ": "SNESJacobianEval"}
-#: Programs may look for DOLFINx's own words.
+#: This is DOLFINx's own message, which programs may look for.
 _TOO_MANY_STEPS = "Newton solver did not converge because maximum number of iterations reached"
 
 Result = tuple[int, bool]
 
 
 class Adapter:
-    """What one NewtonSolver was given. The functions that the solver holds keep this alive."""
+    """Keeps the callbacks of one NewtonSolver, and solves with them through a StandIn.
+
+    The wrapped callbacks that the solver holds keep this object alive.
+    """
 
     def __init__(self) -> None:
         self.parts: Parts = {}
@@ -55,7 +58,7 @@ class Adapter:
             name: (functools.partial(self.call, name, function), *target)
             for name, (function, *target) in self.parts.items()
         }
-        # A SNES stops at a residual that is not finite. What follows is for DOLFINx to say.
+        # A SNES stops at a residual that is not finite. DOLFINx then repeats the solve.
         iterations, converged = self._stand_in.solve(solver, parts, x) or original()
         if not converged and solver.error_on_nonconvergence:
             raise RuntimeError(_TOO_MANY_STEPS)
@@ -87,7 +90,7 @@ class Adapter:
             self._stand_in.destroy()
 
 
-#: By the handle of the solver's KSP, since the compiled class takes no attributes.
+#: The key is the handle of the solver's KSP, since the compiled class takes no attributes.
 _adapters: weakref.WeakValueDictionary[int, Adapter] = weakref.WeakValueDictionary()
 
 

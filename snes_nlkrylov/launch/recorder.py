@@ -21,7 +21,8 @@ from ..snes.summary import family_of
 from ..snes.totals import Meter
 from .fingerprint import fingerprint
 
-#: How long a process that has made its solves waits for `compare` to end it.
+#: How long a process that has made its solves waits for `compare` to end it. If `compare` has
+#: died, the process then ends itself.
 _WAIT_SECONDS = 60
 
 
@@ -49,7 +50,7 @@ class Recorder:
         self._solves = 0
         self._is_recording = False
         self._guest: Guest | None = None
-        #: Seconds that Newton alone would not spend, and seconds that no run but these would.
+        #: The seconds spent on loading this package, and those spent on recording.
         self._start_up, self._recording = time.perf_counter() - began, 0.0
 
     def record_snes(self, snes: PETSc.SNES, loop: Loop, guest: Guest | None) -> None:

@@ -15,7 +15,9 @@ NO_PETSC = (
     "no solve was served, as no process on this machine started PETSc with our environment. "
     "The program does not use PETSc, or replaces PYTHONPATH or PETSC_OPTIONS, or runs python -I."
 )
+#: In these, MPI's launchers and Slurm tell a process its rank.
 _RANK_VARIABLES = "PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK", "SLURM_PROCID"
+#: How often the watcher looks for the marker. It notices the program's end at once.
 _POLL_SECONDS = 0.2
 
 
@@ -39,9 +41,9 @@ def run(launch: Launch) -> NoReturn:
 
 
 def _watch_for_petsc() -> str:
-    """Make the marker, and a process that speaks up if it is still there when the program ends.
+    """Make the marker, and a process that warns if it is still there when the program ends.
 
-    A process that starts PETSc deletes the marker, and gives its own account at its end.
+    A process that starts PETSc deletes the marker, and itself reports if nothing was served.
     """
     try:
         descriptor, marker = tempfile.mkstemp(prefix="nlkrylov-")

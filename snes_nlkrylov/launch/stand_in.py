@@ -19,10 +19,14 @@ DEFAULT_SETTINGS = "nlkrylov_default_settings"
 
 _Reason = PETSc.SNES.ConvergedReason
 _UNLIMITED = 2**31 - 1
+#: PETSc refuses an rtol of 1 or more, which NewtonSolver accepts.
+_LOOSEST_RTOL = 0.5
 
 
 class StandIn:
-    """The forms read the program's own x, whatever vector they are handed. So the SNES iterates
+    """The SNES that solves in place of one NewtonSolver.
+
+    The forms read the program's own x, whatever vector they are handed. So the SNES iterates
     on a copy, and each callback first brings the program's x to the point that it is asked for.
     """
 
@@ -47,7 +51,8 @@ class StandIn:
         self._matrices: list[PETSc.Mat] = []
         #: The norm of the first step, to which the relative tolerance refers.
         self._first_step = 0.0
-        #: The solver, its parts and the program's x. Between solves they must be free to go.
+        #: The solver, its parts and the program's x. They are dropped after each solve, so
+        #: that the solver can be destroyed.
         self._solver: Any = None
         self._parts: Parts = {}
         self._x: PETSc.Vec = None
@@ -62,7 +67,7 @@ class StandIn:
             self._matrices = matrices
             snes.setJacobian(self._jacobian, matrices[0], matrices[-1])
         # The test below reads the solver's own tolerances. These tell our solver how far to go.
-        snes.setTolerances(min(solver.rtol, 0.5), solver.atol, 0.0, solver.max_it)
+        snes.setTolerances(min(solver.rtol, _LOOSEST_RTOL), solver.atol, 0.0, solver.max_it)
         use_fixed_steps(snes, solver.relaxation_parameter)
         if not _keeps_first_step():
             self._first_step = 0.0
@@ -99,7 +104,7 @@ class StandIn:
         self._fill("setF")
 
     def _move_to(self, point: PETSc.Vec) -> None:
-        """Under NewtonSolver a Jacobian, and the end, follow a residual at the same point."""
+        """Evaluate f at `point`, as NewtonSolver does before a Jacobian and before it ends."""
         if not point.equal(self._x):
             self._evaluate_at(point)
 

@@ -11,7 +11,8 @@ from .trials import KINDS_OF_WORK, Calls, Solve, Trial
 #: A first call has compiled something if it takes this many times as long as Newton's later
 #: ones, and this many seconds more. A first factorisation, with its ordering, stays below.
 _COMPILING_FACTOR, _COMPILING_SECONDS = 10, 0.05
-#: Runs may repeat closely by chance, so the noise is at least this part, and these seconds.
+#: Runs may repeat closely by chance, so the noise is taken to be at least this part of the
+#: time, and at least these seconds.
 _LEAST_NOISE, _LEAST_SECONDS = 0.05, 0.02
 
 
@@ -38,6 +39,7 @@ def _usual_seconds(newton: Trial, solver: str) -> list[float | None]:
 
 
 def _compiling(calls: Calls, usual: float | None) -> float:
+    """The seconds that the first call seems to have spent on compiling."""
     if usual is None or calls.first_seconds < _COMPILING_FACTOR * usual + _COMPILING_SECONDS:
         return 0.0
     return calls.first_seconds - usual

@@ -19,7 +19,14 @@ from .environment import Launch, Refusal
 
 #: The order in which a record lists the work.
 KINDS_OF_WORK = "residuals", "assemblies", "set-ups", "PC applications"
-_POLL_SECONDS, _GRACE_SECONDS, _LINES_OF_OUTPUT = 0.1, 5, 20
+#: How often the records are read, which is often enough for a progress line.
+_POLL_SECONDS = 0.1
+#: How long mpiexec gets to end its ranks after a signal.
+_GRACE_SECONDS = 5
+#: Of a failed run's output, this many last lines are shown. They fit on a screen.
+_LINES_OF_OUTPUT = 20
+#: So many bytes are read for each of those lines, since the whole output may be huge.
+_BYTES_PER_LINE = 200
 
 
 class Calls(NamedTuple):
@@ -32,7 +39,7 @@ class Calls(NamedTuple):
 
 @dataclass(frozen=True)
 class Solve:
-    """A line that `recorder` has written."""
+    """One solve, as `recorder` has written it."""
 
     solver: str
     rank: int
@@ -59,7 +66,7 @@ class Solve:
 
 @dataclass
 class Trial:
-    """The solves are in the order in which they ended."""
+    """One run of the program, with its solves in the order in which they ended."""
 
     solves: list[Solve] = field(default_factory=list)
     seconds: float = 0.0
@@ -192,7 +199,7 @@ class Trials:
 
 
 def _follow(process: subprocess.Popen[bytes], records: _Records, trial: Trial, title: str) -> None:
-    # A thread's wait ends at once, where one with a time-out would poll.
+    # Popen.wait polls if it has a time-out. A thread that waits without one sees the end at once.
     waiter = threading.Thread(target=process.wait, daemon=True)
     waiter.start()
     _show(f"{title} ..." + "\n" * (not sys.stderr.isatty()))
@@ -220,5 +227,5 @@ def _end(process: subprocess.Popen[bytes]) -> None:
 
 def _end_of(output: Path) -> str:
     with output.open("rb") as file:
-        file.seek(max(0, output.stat().st_size - 200 * _LINES_OF_OUTPUT))
+        file.seek(max(0, output.stat().st_size - _BYTES_PER_LINE * _LINES_OF_OUTPUT))
         return "\n".join(file.read().decode(errors="replace").splitlines()[-_LINES_OF_OUTPUT:])

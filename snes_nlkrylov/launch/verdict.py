@@ -80,6 +80,7 @@ def sentence(result: Result) -> str:
 
 
 def _times(factor: float) -> str:
+    """A factor near 1 gets a second decimal, since it would otherwise read as 1.0 or 1.1."""
     return f"{factor:.2f}" if abs(factor - 1) < 0.2 else f"{factor:.1f}"
 
 
@@ -96,6 +97,7 @@ def _speed(result: Result) -> str:
 
 
 def _hindrance(result: Result) -> str:
+    """The likely cause of a draw or a loss, if the figures show one."""
     shares, solves = result.race.newton.shares, result.trial.solves
     if shares["residuals"] >= _DOMINANT:
         return f"as {shares['residuals']:.0%} of the time is in residuals"
