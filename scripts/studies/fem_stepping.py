@@ -1,8 +1,8 @@
 """Take a finite-element workload through its solves, by a loop over a SNES or by a TS."""
 
 import contextlib
+import re
 import time
-from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
@@ -12,31 +12,17 @@ import ufl
 from dolfinx import fem, la
 from dolfinx.fem import petsc
 from petsc4py import PETSc
+from problems.options import temporary_options
+
+from .race import Run
+from .solving import TOLERANCES
 
 PREFIX = "fem_"
-EVENTS = {
-    "residuals": "SNESFunctionEval",
-    "assemblies": "SNESJacobianEval",
-    "set-ups": "PCSetUp",
-    "applications": "PCApply",
-}
-
-
-@dataclass
-class Run:
-    """The same on every rank."""
-
-    #: Processor time of the solves alone, on the slowest rank.
-    seconds: float
-    #: By the names in EVENTS.
-    counts: dict
-    iterations: int
-    #: False if a solve failed, or the run was cut off.
-    converged: bool
-    solution: np.ndarray
 
 
 class _Loop:
+    """Solves once for each item of the workload's schedule."""
+
     def __init__(self, workload):
         self.schedule = workload.schedule
         self.problem = petsc.NonlinearProblem(
@@ -46,23 +32,29 @@ class _Loop:
             P=workload.preconditioner,
             petsc_options_prefix=PREFIX,
         )
-        if workload.modes:
-            self.problem.A.setNearNullSpace(_span(workload.unknown.function_space, workload.modes))
         self.snes, self.iterations = self.problem.solver, 0
         self.snes.setFromOptions()
-        if self.snes.ksp.pc.getType() == PETSc.PC.Type.FIELDSPLIT:
-            self.snes.ksp.pc.setFieldSplitIS(*_fields(workload.unknown.function_space))
+        equip(workload, self.problem.A, self.snes.ksp.pc)
 
-    def solve(self, late):
+    def solve(self, end_lap):
         for _ in self.schedule:
             self.problem.solve()
             self.iterations += self.snes.getIterationNumber()
-            if self.snes.getConvergedReason() <= 0 or late():
+            if self.snes.getConvergedReason() <= 0 or not end_lap():
                 return False
         return True
 
     def close(self):
         self.snes.destroy()
+
+
+def equip(workload, matrix, pc):
+    """Give the matrix the workload's near null space, and a field split its fields."""
+    space = workload.unknown.function_space
+    if workload.modes:
+        matrix.setNearNullSpace(_span(space, workload.modes))
+    if pc.getType() == PETSc.PC.Type.FIELDSPLIT:
+        pc.setFieldSplitIS(*_fields(space))
 
 
 def _fields(space):
@@ -127,7 +119,7 @@ class _Integrator:
         if J != P:
             J.assemble()
 
-    def solve(self, late):
+    def solve(self, end_lap):
         self.unknown.x.petsc_vec.copy(self.x)
         self.ts.solve(self.x)
         self._load(self.x, self.unknown)
@@ -139,48 +131,42 @@ class _Integrator:
             thing.destroy()
 
 
-@contextlib.contextmanager
-def _options(text):
-    """They stay for the whole run, because GAMG's levels and MUMPS read theirs at set-up."""
-    database = PETSc.Options()
-    before = database.getAll()
-    database.prefixPush(PREFIX)
-    database.insertString(text)
-    database.prefixPop()
-    try:
-        yield
-    finally:
-        for name in database.getAll().keys() - before.keys():
-            del database[name]
-
-
-def _counts():
-    return {name: PETSc.Log.Event(event).getPerfInfo()["count"] for name, event in EVENTS.items()}
-
-
-def solve(workload, text, patience=None):
-    """`text` holds PETSc options. The run is cut off after `patience` seconds."""
-    comm = MPI.COMM_WORLD
+def counts(events):
+    """How often each of PETSc's events has happened since the first call of this function."""
     PETSc.Log.begin()
+    return {name: PETSc.Log.Event(event).getPerfInfo()["count"] for name, event in events.items()}
+
+
+def solve(workload, text, limit, events, monitor=None):
+    """A Run in processor time on the slowest rank, or None. It uses the workload up.
+
+    `text` overrides the workload's options. `monitor` is set on the KSP.
+    """
+    comm, laps = MPI.COMM_WORLD, []
 
     def elapsed():
         return comm.allreduce(time.process_time() - began, MPI.MAX)
 
-    def late():
-        return patience is not None and elapsed() > patience
+    def end_lap():
+        laps.append(elapsed())
+        return laps[-1] <= limit.at(len(laps) - 1)
 
     def cut_off(snes, iteration, norm):
-        if late():
+        if elapsed() > limit.at(len(laps)):
             snes.setConvergedReason(PETSc.SNES.ConvergedReason.DIVERGED_MAX_IT)
 
     kind = _Loop if workload.rate is None else _Integrator
-    with _options(text), contextlib.closing(kind(workload)) as driver:
-        if patience is not None:
+    text = re.sub(r"(?<!\S)-(?=[a-z])", f"-{PREFIX}", f"{TOLERANCES} {workload.options} {text}")
+    # The options stay for the whole run, because GAMG's levels and MUMPS read theirs at set-up.
+    with temporary_options(text), contextlib.closing(kind(workload)) as driver:
+        if limit.seconds < np.inf:
             driver.snes.setMonitor(cut_off)
+        if monitor:
+            driver.snes.ksp.setMonitor(monitor)
         comm.Barrier()
-        before, began = _counts(), time.process_time()
-        converged = driver.solve(late) and not late()
-        seconds = elapsed()
-        counts = {name: count - before[name] for name, count in _counts().items()}
+        before, began = counts(events), time.process_time()
+        if not driver.solve(end_lap) or (seconds := elapsed()) > limit.seconds:
+            return None
+        work = {name: count - before[name] for name, count in counts(events).items()}
     solution = np.concatenate(comm.allgather(workload.unknown.x.petsc_vec.array_r))
-    return Run(seconds, counts, driver.iterations, converged, solution)
+    return Run(seconds, work | {"iterations": driver.iterations}, solution, laps)

@@ -1,11 +1,12 @@
 """Time, work and peak memory of a few time steps with a million unknowns in 3D, under hypre.
 
-Each solver has processes of its own, since a peak of memory outlasts its cause.
+Each solver has processes of its own, which run this module, since a peak of memory outlasts its
+cause. `nlkrylov compare` would make up to ten such runs, and does not measure memory.
 """
 
-import json
 import os
-import statistics
+import pickle
+import resource
 import subprocess
 import sys
 import tempfile
@@ -13,61 +14,69 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from mpi4py import MPI
 
-from .fem import NEWTON
-from .report import interleave, progress, spread
-from .solving import ours
+from . import fem, race
+from .solving import EVENTS
 
 RANKS, STEPS = 2, 3
 #: Along each edge.
 CELLS, QUICK_CELLS = 100, 12
-SOLVERS = {"newtonls": NEWTON, "GCRO": ours()}
 
 
-def _launch(solver, cells):
-    progress(f"{(cells + 1) ** 3:,} unknowns on {RANKS} ranks: {solver}")
+def _peak_bytes():
+    """The sum of the ranks' largest resident sizes so far."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return MPI.COMM_WORLD.allreduce(unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+
+
+def _solve(cells, text, path):
+    from .fem_forms import box
+    from .fem_stepping import solve
+    from .iterative_workloads import cooling
+
+    # A mesh of tetrahedra has six times the cells, which would swell both solvers' memory.
+    workload = cooling(box((int(cells),) * 3, shape="hexahedron"), STEPS)
+    before = _peak_bytes()
+    if run := solve(workload, text, race.Limit(), EVENTS):
+        # Quantiles do not depend on the partition, so separate runs can be compared.
+        run.answer = np.quantile(run.answer, np.linspace(0, 1, 21))
+    peaks = before, _peak_bytes()
+    if MPI.COMM_WORLD.rank == 0:
+        Path(path).write_bytes(pickle.dumps((run, peaks)))
+
+
+def _compare(cells, repeats):
     folders = filter(None, [str(Path(__file__).parents[1]), os.environ.get("PYTHONPATH")])
     # os.environ lacks what MPI_Init has put into this process's real environment.
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(folders)}
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "run.json")
-        # Under mpi4py's runner an exception on one rank ends the others.
-        command = ["mpiexec", "-n", RANKS, sys.executable, "-m", "mpi4py", "-m"]
-        command += [f"{__package__}.large_run", cells, STEPS, SOLVERS[solver], path]
-        done = subprocess.run(list(map(str, command)), stdin=subprocess.DEVNULL, env=environment)
-        if done.returncode or not (run := json.loads(path.read_text()))["converged"]:
-            raise SystemExit(f"{solver} did not solve the large problem")
-    return run
+    environment, peaks = os.environ | {"PYTHONPATH": os.pathsep.join(folders)}, {}
+    # Under mpi4py's runner an exception on one rank ends the others.
+    command = ["mpiexec", "-n", str(RANKS), sys.executable, "-m", "mpi4py", "-m", __name__]
+
+    def launch(solver, limit):
+        with tempfile.NamedTemporaryFile() as file:
+            words = [*command, str(cells), fem.ENTRANTS[solver], file.name]
+            if subprocess.run(words, stdin=subprocess.DEVNULL, env=environment).returncode:
+                raise SystemExit(f"{solver} did not solve the large problem")
+            run, peaks[solver] = pickle.load(file)
+        return run
+
+    result = race.race("large", launch, {s: s for s in fem.ENTRANTS}, repeats, tolerance=1e-6)
+    unknowns = (cells + 1) ** 3
+    facts = {"unknowns": f"{unknowns:,}", "ranks": RANKS, "time steps": STEPS}
+    facts["peak MB before solving"] = round(peaks["newtonls"][0] / 1e6)
+    facts |= {f"{solver}'s peak MB": round(peak / 1e6) for solver, (_, peak) in peaks.items()}
+    beyond = (peaks["GCRO"][1] - peaks["newtonls"][1]) / (8 * unknowns)
+    return result | {"facts": facts | {"beyond newtonls, in vectors": round(beyond)}}
 
 
-def measure(plan):
-    cells = QUICK_CELLS if plan.quick else CELLS
-    runs = interleave({s: partial(_launch, s, cells) for s in SOLVERS}, plan.timings(1))
-    if not np.allclose(*(runs[solver][0]["quantiles"] for solver in SOLVERS), rtol=1e-6):
-        raise SystemExit("GCRO does not agree with Newton on the large problem")
-    return {
-        solver: repeats[0] | {"seconds": [run["seconds"] for run in repeats]}
-        for solver, repeats in runs.items()
-    }
+def cases(plan):
+    return {"cooling": partial(_compare, QUICK_CELLS if plan.quick else CELLS, plan.timings(1))}
 
 
 def rows(results):
-    newton, table = results["newtonls"], []
-    for solver, run in results.items():
-        ratio = statistics.median(run["seconds"]) / statistics.median(newton["seconds"])
-        beyond = (run["peak bytes"] - newton["peak bytes"]) / (8 * run["unknowns"])
-        table.append(
-            {
-                "solver": solver,
-                "unknowns": f"{run['unknowns']:,}",
-                "ranks": run["ranks"],
-                "time steps": run["steps"],
-                "s": spread(run["seconds"], 1),
-                "over newtonls": f"{ratio:.2f}",
-                " / ".join(run["work"]): " / ".join(map(str, run["work"].values())),
-                "peak MB before solving": f"{run['peak bytes before solving'] / 1e6:.0f}",
-                "peak MB": f"{run['peak bytes'] / 1e6:.0f}",
-                "beyond newtonls, in vectors": f"{beyond:.0f}" * (run is not newton),
-            }
-        )
-    return table
+    return [race.row(name, result, "newtonls", digits=1) for name, result in results.items()]
+
+
+if __name__ == "__main__":
+    _solve(*sys.argv[1:])

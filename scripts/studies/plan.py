@@ -2,7 +2,9 @@
 
 import argparse
 import math
+import re
 from dataclasses import dataclass
+from pathlib import Path
 
 SIZE, QUICK_SIZE = 0.6, 0.15
 
@@ -15,15 +17,25 @@ class Plan:
     repeats: int | None = None
     #: How many tuned peers the finite-element parts try, or None for all.
     peers: int | None = None
+    #: The folder of the reports that the part `others` reads.
+    reports: Path | None = None
 
     @classmethod
     def from_arguments(cls, arguments):
         size = arguments.size or (QUICK_SIZE if arguments.quick else SIZE)
-        return cls(arguments.quick, size, arguments.repeats, arguments.tuned_peers)
+        return cls(
+            arguments.quick, size, arguments.repeats, arguments.tuned_peers, arguments.reports
+        )
 
     def timings(self, usual):
         """How often to time each solver, in a part that does so `usual` times."""
         return self.repeats or (1 if self.quick else usual)
+
+
+def is_named(workload, name):
+    """Whether each word of a name that --only was given is a word of the workload's name."""
+    wanted, words = (set(re.findall(r"[^\s,/]+", text.lower())) for text in (name, workload))
+    return bool(wanted) and wanted <= words
 
 
 def _positive(kind):
@@ -37,9 +49,22 @@ def _positive(kind):
 
 def add_options(parser):
     parser.add_argument(
+        "--only",
+        type=lambda text: text.split(","),
+        metavar="NAME,NAME",
+        help="only the workloads with all the words of a NAME, as in quench,ex5/ILU; "
+        "their rows join the part's earlier ones",
+    )
+    parser.add_argument(
+        "--reports",
+        type=Path,
+        metavar="FOLDER",
+        help="of others: the files that `nlkrylov compare --json PROGRAM.json` wrote",
+    )
+    parser.add_argument(
         "--size",
         type=_positive(float),
-        help=f"of iterative: scales the cells along each edge; default {SIZE}",
+        help=f"of the workloads of iterative: scales the cells along each edge; default {SIZE}",
     )
     parser.add_argument(
         "--repeats",

@@ -1,13 +1,15 @@
 """Evaluations over a run of solves, without and with -snes_nlkrylov_recycle."""
 
+from functools import partial
+
 from problems.bratu import Bratu, follow_branch
 from problems.fisher import Fisher
 
 from .report import progress
-from .solving import ours
+from .solving import NEWTON, ours
 
 SOLVERS = {
-    "Newton-CG, forcing": "-snes_type newtonls -snes_mf -ksp_type cg -snes_ksp_ew",
+    "Newton-CG, forcing": f"{NEWTON} -snes_mf -ksp_type cg -snes_ksp_ew",
     "GCRO": ours(),
     "recycling": f"{ours()} -snes_nlkrylov_recycle",
 }
@@ -30,17 +32,17 @@ def _compare(name, create, run):
     return counts
 
 
-def measure(plan):
+def cases(plan):
     n, steps = (16, 4) if plan.quick else (64, 24)
-    cases = {
+    runs = {
         f"Fisher's equation, {name}": (lambda: Fisher(n), lambda p, t, s=s: p.integrate(f"{t} {s}"))
         for name, s in STEPPERS.items()
     }
-    cases[f"Bratu, {steps} steps in λ"] = (
+    runs[f"Bratu, {steps} steps in λ"] = (
         lambda: Bratu(2 * n, x0=0),
         lambda problem, text: follow_branch(problem, steps, text),
     )
-    return {name: _compare(name, *case) for name, case in cases.items()}
+    return {name: partial(_compare, name, *run) for name, run in runs.items()}
 
 
 def rows(results):

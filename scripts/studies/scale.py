@@ -5,6 +5,7 @@ call overhead, and its memory that of the libraries.
 """
 
 import statistics
+from functools import partial
 
 from . import tutorials
 from .report import progress
@@ -32,13 +33,18 @@ def _one(unknowns, ranks, repeats):
     }
 
 
-def measure(plan):
-    sizes = (1e3, 1e4) if plan.quick else (1e3, 1e4, 1e5, 1e6, 1e7)
-    return [_one(n, ranks, 1 if n > 1e6 else plan.timings(3)) for ranks in (1, 2) for n in sizes]
+def cases(plan):
+    return {
+        f"1e{power} unknowns, ranks={ranks}": partial(
+            _one, 10**power, ranks, 1 if power > 6 else plan.timings(3)
+        )
+        for ranks in (1, 2)
+        for power in range(3, 5 if plan.quick else 8)
+    }
 
 
 def rows(results):
-    table = []
+    results, table = sorted(results.values(), key=lambda r: (r["ranks"], r["unknowns"])), []
     for result in results:
         base = next(r for r in results if r["ranks"] == result["ranks"])
         n, seconds = result["unknowns"], result["seconds per product"]

@@ -1,4 +1,4 @@
-"""One counted, timed and checked solve of a Python example."""
+"""The options that name solvers, and one counted, timed and checked solve of a Python example."""
 
 import contextlib
 import time
@@ -7,6 +7,34 @@ from dataclasses import dataclass, field
 import numpy as np
 from petsc4py import PETSc
 from problems.options import temporary_options
+
+NEWTON = "-snes_type newtonls"
+TOLERANCES = "-snes_rtol 1e-8 -snes_atol 1e-12 -snes_stol 0"
+#: PETSc's event for each kind of work that is counted.
+EVENTS = {
+    "residuals": "SNESFunctionEval",
+    "assemblies": "SNESJacobianEval",
+    "set-ups": "PCSetUp",
+    "applications": "PCApply",
+}
+_KRYLOV = {
+    "GMRES(30)": "gmres",
+    "GMRES(200)": "gmres -ksp_gmres_restart 200",
+    "LGMRES": "lgmres",
+    "BiCGStab": "bcgs",
+}
+_SYMMETRIC_KRYLOV = {"CG": "cg", "MINRES": "minres"}
+
+
+def peers(symmetric):
+    """The options of PETSc's own solvers by name, from which each problem's best is picked."""
+    kinds = _KRYLOV | (_SYMMETRIC_KRYLOV if symmetric else {})
+    newton = {
+        f"Newton-{name}{label}": f"{NEWTON} -ksp_type {kind} {forcing}"
+        for name, kind in reversed(kinds.items())
+        for label, forcing in ((", forcing", "-snes_ksp_ew"), ("", ""))
+    }
+    return newton | {kind: f"-snes_type {kind}" for kind in ("ngmres", "anderson", "qn")}
 
 
 def ours(method="GCRO"):

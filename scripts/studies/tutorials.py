@@ -52,6 +52,10 @@ def compile_program(source):
     return program
 
 
+def are_available():
+    return bool((source := find("ex5")) and can_compile(source))
+
+
 @functools.cache
 def build(name):
     """The executable of the tutorial that `find` gives."""
