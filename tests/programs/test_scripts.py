@@ -22,7 +22,7 @@ def run(script, folder, *parts):
 @pytest.mark.slow
 def test_benchmark(tmp_path):
     parts = ["evaluations", "recycling", "overhead"]
-    parts += ["times", "bounds", "scale"] * bool(petsc_flags())
+    parts += ["times", "bounds", "methods", "scale"] * bool(petsc_flags())
     run("benchmark.py", tmp_path, *parts)
     results = json.loads((tmp_path / "benchmark.json").read_text())
     counts = results["evaluations"]["Bratu"]["evaluations"]
@@ -45,6 +45,17 @@ def test_benchmark_under_iterative_solvers(tmp_path):
     facts = results["large"]["cooling"]["facts"]
     assert facts["newtonls's peak MB"] >= facts["peak MB before solving"] > 0
     assert facts["GCRO's peak MB"] > 0
+
+
+def test_benchmark_of_sequences_and_methods(tmp_path):
+    need(importlib.util.find_spec("dolfinx"), "dolfinx")
+    need(PETSc.Sys.hasExternalPackage("hypre"), "hypre")
+    run("benchmark.py", tmp_path, "sequences", "methods", "--only=bending")
+    results = json.loads((tmp_path / "benchmark.json").read_text())
+    result = results["sequences, size 0.15"]["bending"]
+    systems, work = result["facts"]["systems"], result["work"]
+    assert work["LinearGCRO"]["set-ups"] <= work["plain"]["set-ups"] == systems
+    assert len(results["methods"]["bending, Jacobi"]["seconds"]) == 5
 
 
 def report(seconds, ratio):
