@@ -120,6 +120,12 @@ def test_the_crossing_is_the_last_one():
     assert crossing({100: 0.9, 200: 0.8}) == "below 100"
 
 
+@pytest.mark.parametrize("words", [["quik"], ["recent", "more"]])
+def test_the_test_script_refuses_unknown_arguments(words):
+    done = subprocess.run([ROOT / "scripts/test", *words], capture_output=True, text=True)
+    assert done.returncode == 2 and "scripts/test quick" in done.stderr and not done.stdout
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("option", ["--size=nan", "--repeats=0"])
 def test_benchmark_refuses_senseless_amounts(tmp_path, capfd, option):
