@@ -17,6 +17,7 @@ __all__ = [
     "GCRO",
     "GMRESR",
     "LGMRES",
+    "LinearGCRO",
     "Orthomin",
     "as_mat",
     "as_vec",
@@ -45,6 +46,7 @@ if not _is_launcher():
     from .helpers.complex_step import use_complex_step
     from .helpers.dense import as_mat, as_vec
     from .launch.host import install
+    from .linear.ksp_type import LinearGCRO
     from .methods import GCR, GCRO, GMRESR, LGMRES, Orthomin
     from .snes.misspelt import stand_in as _stand_in
 

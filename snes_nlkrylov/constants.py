@@ -15,6 +15,8 @@ LONGEST_PAUSE = 16
 
 # Linear solves
 
+#: The default m and k: the most steps of a cycle, and the directions that the window keeps.
+CYCLE_STEPS, WINDOW = 20, 15
 #: The loosest forcing term. Looser steps cost more than the inner steps that they save.
 LOOSEST = 0.1
 #: A solve on old factors stands for an exact one once it has gained this much.

@@ -28,6 +28,10 @@ class PcKind(Enum):
     #: A complete factorisation. It counts as exact only once an application has shown it to be.
     DIRECT = auto()
 
+    @property
+    def is_cheap(self) -> bool:
+        return self in (PcKind.NONE, PcKind.CHEAP)
+
 
 class WindowUse(Enum):
     """What an inner solve does with the window."""
@@ -196,6 +200,8 @@ class Counts:
     set_ups: int = 0
     #: Steps that took no new Jacobian.
     secant_steps: int = 0
+    #: Those of the PC, inside Newton's loop.
+    applications: int = 0
     #: Whether Newton's method ran without our help, and whether a last resort took steps.
     used_newton: bool = False
     used_resort: bool = False

@@ -93,14 +93,18 @@ class Scratch:
         return Field(kind, [at for at, slot in empty if all(shows(slot, m) for m in MARKS)], name)
 
     def behind_setter(
-        self, name: str, set_to: Callable[[Any], object], values: tuple[Any, Any] = MARKS
+        self,
+        name: str,
+        set_to: Callable[[Any], object],
+        values: tuple[Any, Any] = MARKS,
+        kind: Any = c_void_p,
     ) -> Field:
-        """A pointer. `set_to` stores each of the `values` in turn."""
+        """A pointer, or a value of another `kind`. `set_to` stores each of the `values` in turn."""
         found = []
         for value in values:
-            set_to(c_void_p(value))
-            found.append({at for at, slot in self._slots(c_void_p) if slot.value == value})
-        return Field(c_void_p, list(found[0] & found[1]), name)
+            set_to(kind(value))
+            found.append({at for at, slot in self._slots(kind) if slot.value == value})
+        return Field(kind, list(found[0] & found[1]), name)
 
     def behind_flag(self, name: str, set_flag: Callable[[], object], pointer: int = -1) -> Field:
         """A flag that starts false: the one byte that turns to 1, and does so again.

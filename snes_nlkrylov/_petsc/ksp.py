@@ -10,10 +10,11 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from .callbacks import Callback, KspHook, Operation, run
+from .callbacks import Callback, KspHook, Operation, address_of, run
 from .calls import Int, address, call, getter, has, library, silent_errors, status
 from .fields import Field
 from .layout import layout
+from .solvers import has_hooks
 
 #: These solve something other than Jx = b, or rely on a PC that is new.
 _OWN_MIND = (
@@ -23,6 +24,7 @@ _OWN_MIND = (
 _ONE_APPLICATION = "preonly", "none"
 _RIGHT_ONLY = "fgmres", "pipefgmres", "gcr", "pipegcr", "fcg", "pipefcg", "fbcgs", "fbcgsr"
 _test = getter("KSPGetConvergenceTest", c_void_p, 1, 4)
+_pc = getter("KSPGetPC", c_void_p)
 _history = getter("KSPGetResidualHistory", c_void_p, 1, 3)
 _total_iterations = getter("KSPGetTotalIterations", Int)
 _scales = getter("KSPGetDiagonalScale", c_int) if has("KSPGetDiagonalScale") else lambda _: False
@@ -36,12 +38,8 @@ _stops_at_curvature = (
 def changes_the_system(ksp: PETSc.KSP, pc: PETSc.PC) -> bool:
     """Whether only its own method, on a new PC, gives the step that the application means."""
     fields, (pre, post) = layout(), layout().ksp_hooks
-    if pc.getType() == "python":
-        pc_has_hooks = any(hasattr(pc.getPythonContext(), f"{w}Solve") for w in ("pre", "post"))
-    else:
-        pc_has_hooks = fields.pc_hooks[0].read(pc) or fields.pc_hooks[1].read(pc)
     return bool(
-        pc_has_hooks
+        has_hooks(pc)
         or ksp.getType() in _OWN_MIND
         or not {pre.read(ksp), post.read(ksp)} <= fields.stock_hooks
         or _scales(ksp.handle)
@@ -69,11 +67,14 @@ def iterates(ksp: PETSc.KSP) -> bool:
     return ksp.getType() not in _ONE_APPLICATION
 
 
-def is_right_preconditioned(ksp: PETSc.KSP) -> bool:
+def tests_on_the_left(ksp: PETSc.KSP) -> bool:
+    """Whether it judges by the preconditioned residual, and so takes its PC for a fixed operator."""
     kind = ksp.getType()
-    if kind is None or kind in _ONE_APPLICATION:
+    if kind == "python":
+        return ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED
+    if kind in _RIGHT_ONLY or ksp.getPC().getType() == "ksp":
         return False
-    return kind in _RIGHT_ONLY or ksp.getPCSide() == PETSc.PC.Side.RIGHT
+    return kind is None or kind in _ONE_APPLICATION or ksp.getPCSide() != PETSc.PC.Side.RIGHT
 
 
 def restart_length(ksp: PETSc.KSP) -> int:
@@ -143,6 +144,43 @@ class Method:
 
     def run_applications(self) -> None:
         run(Operation(self._solve.theirs), self._handle)
+
+
+class PreSolveHook:
+    """Calls a function in each KSPSolve of one KSP, ahead of KSPSetUp.
+
+    The application's own hook runs first. The function gets the handle of the KSP's PC.
+    """
+
+    def __init__(self, function: Callable[[int], None]) -> None:
+        # The closure does not refer to this object, so that no cycle keeps the two alive.
+        self._theirs = theirs = c_void_p()
+
+        def hook(ksp: int, *rest: int) -> int:
+            code = KspHook(theirs.value)(ksp, *rest) if theirs else 0
+            if not code:
+                function(_pc(ksp))
+            return code
+
+        self._pointer = KspHook(hook)
+
+    def attach(self, ksp: PETSc.KSP) -> None:
+        """It may be called again, in case the application has set a hook in the meantime."""
+        field, ours = layout().ksp_hooks[0], address_of(self._pointer)
+        if (present := field.read(ksp)) != ours:
+            self._theirs.value = present
+            field.write(ksp, ours)
+
+    def detach(self, ksp: PETSc.KSP) -> None:
+        field = layout().ksp_hooks[0]
+        if field.read(ksp) == address_of(self._pointer):
+            field.write(ksp, self._theirs.value)
+
+
+def allow_no_norm(ksp: PETSc.KSP) -> None:
+    """PETSc refuses -ksp_norm_type none for a Python KSP, though a smoother needs it."""
+    for side in PETSc.PC.Side.LEFT, PETSc.PC.Side.RIGHT:
+        call("KSPSetSupportedNorm", ksp, PETSc.KSP.NormType.NONE, side, Int(1))
 
 
 def solve(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:

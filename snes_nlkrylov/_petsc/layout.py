@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterator
 from contextlib import contextmanager
-from ctypes import byref, c_void_p
+from ctypes import byref, c_int64, c_void_p
 
 from petsc4py import PETSc
 
@@ -126,8 +126,22 @@ class Layout:
             self.snes_solve = snes.behind_operation(
                 "SNESSolve", lambda: snes.obj.setType("ksponly"), lambda: snes.obj.solve(b, x)
             )
+            self._set_up_state(one)
         for obj in snes.obj, ksp.obj, one, x, b, f:
             obj.destroy()
+
+    def _set_up_state(self, matrix: PETSc.Mat) -> None:
+        """The state that the matrix had when a PC was last set up for it."""
+        scratch = Scratch(PETSc.PC)
+        scratch.obj.setType("none")
+        scratch.obj.setOperators(matrix)
+
+        def set_up_at(state: c_int64) -> None:
+            matrix.stateSet(state.value)
+            scratch.obj.setUp()
+
+        self.set_up_state = scratch.behind_setter("PCSetUp", set_up_at, kind=c_int64)
+        scratch.obj.destroy()
 
     def _pc(self, scratch: Scratch) -> None:
         scratch.obj.setType("shell")

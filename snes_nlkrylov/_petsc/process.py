@@ -13,11 +13,7 @@ from ctypes import c_int, c_void_p
 
 from petsc4py import PETSc
 
-from .calls import (
-    call,
-    get,
-    variable,
-)
+from .calls import call, get, variable
 
 
 @functools.cache
@@ -34,20 +30,20 @@ def is_embedded() -> bool:
 
 
 @contextmanager
-def visible_errors(snes: PETSc.SNES) -> Iterator[None]:
+def visible_errors(solver: PETSc.Object) -> Iterator[None]:
     """Print an exception in a C or Fortran program, which would see only an error code."""
     try:
         yield
     except Exception as error:
-        show_error(snes, error)
+        show_error(solver, error)
         raise
 
 
-def show_error(snes: PETSc.SNES, error: Exception) -> None:
+def show_error(solver: PETSc.Object, error: Exception) -> None:
     # PETSc has reported its own errors already.
     if is_embedded() and not isinstance(error, PETSc.Error):
         text = str(error) if isinstance(error, ValueError) else traceback.format_exc()
-        print(f"[{snes.comm.rank}] snes_nlkrylov: {text}", file=sys.stderr, flush=True)
+        print(f"[{solver.comm.rank}] snes_nlkrylov: {text}", file=sys.stderr, flush=True)
 
 
 def original_exception(error: BaseException) -> BaseException:
@@ -68,16 +64,15 @@ def wants_help() -> bool:
 # PETSc 3.18 destroys leftover objects after the interpreter has gone, and crashes on any of
 # type "python". Raw handles are kept, since a reference would keep the objects alive.
 _python_objects: dict[int, tuple[str, bytes]] = {}
+_HARMLESS_TYPES = {"SNES": b"ksponly", "KSP": b"preonly", "Mat": b"shell"}
 
 
-def retire_at_exit(obj: PETSc.SNES | PETSc.Mat) -> None:
-    is_snes = obj.getClassName() == "SNES"
-    _python_objects[obj.handle] = (
-        ("SNESSetType", b"ksponly") if is_snes else ("MatSetType", b"shell")
-    )
+def retire_at_exit(obj: PETSc.Object) -> None:
+    kind = obj.getClassName()
+    _python_objects[obj.handle] = f"{kind}SetType", _HARMLESS_TYPES[kind]
 
 
-def forget(obj: PETSc.SNES | PETSc.Mat) -> None:
+def forget(obj: PETSc.Object) -> None:
     _python_objects.pop(obj.handle, None)
 
 

@@ -9,18 +9,16 @@ from ctypes import byref, c_char_p, c_int, c_void_p
 
 from petsc4py import PETSc
 
-from .calls import (
-    Int,
-    call,
-    free,
-    get,
-    has,
-    silent_errors,
-)
+from .calls import Int, call, free, get, getter, has, silent_errors
+from .layout import layout
+from .matrices import SHELLS
 
 #: Old dense factorisations raise these where the sparse ones set a flag.
 ZERO_PIVOT = 71, 81
 _FACTORS = "ilu", "icc", "lu", "cholesky"
+_MAY_HOLD_SHELLS = *SHELLS, "composite", "ksp", "mg", "mat"
+_reuses = getter("PCGetReusePreconditioner", c_int)
+_has_matrix = getter("PCGetOperatorsSet", c_int, 2, 3)
 
 
 def leave_pc_options_alone(ksp: PETSc.KSP) -> None:
@@ -79,11 +77,58 @@ def set_finest_matrix(pc: PETSc.PC, matrix: PETSc.Mat, is_held: bool) -> None:
 
 
 def reuses(pc: PETSc.PC) -> bool:
-    return bool(get("PCGetReusePreconditioner", c_int, pc))
+    return bool(_reuses(pc.handle))
+
+
+class ReuseFlag:
+    """Raises a PC's reuse flag for a while, unless the application has raised it."""
+
+    def __init__(self) -> None:
+        self._raised_in: int | None = None
+
+    def raise_for_now(self, handle: int) -> None:
+        if not _reuses(handle):
+            call("PCSetReusePreconditioner", c_void_p(handle), 1)
+            self._raised_in = handle
+
+    def restore(self, pc: PETSc.PC) -> None:
+        if self._raised_in == pc.handle:
+            pc.setReusePreconditioner(False)
+        self._raised_in = None
+
+
+def may_call_application(operator: PETSc.Mat, pc: PETSc.PC) -> bool:
+    """Whether a product or the PC may run code of the application's."""
+    return operator.getType() in (*SHELLS, "composite") or pc.getType() in _MAY_HOLD_SHELLS
 
 
 def has_operators(pc: PETSc.PC) -> bool:
-    return bool(get("PCGetOperatorsSet", c_int, pc, None))
+    return bool(_has_matrix(pc.handle))
+
+
+def set_up_state(pc: PETSc.PC) -> int:
+    """The state of its matrix at its last set-up. It is -1 once it has been given another."""
+    return layout().set_up_state.read(pc)
+
+
+def has_hooks(pc: PETSc.PC) -> bool:
+    """Whether it changes the system before a solve, or the solution after it."""
+    if pc.getType() == "python":
+        return any(hasattr(pc.getPythonContext(), f"{when}Solve") for when in ("pre", "post"))
+    return any(field.read(pc) for field in layout().pc_hooks)
+
+
+@contextmanager
+def without_hooks(pc: PETSc.PC) -> Iterator[None]:
+    """For a solve inside a KSPSolve that has run those hooks already."""
+    hooks = [(field, field.read(pc)) for field in layout().pc_hooks]
+    for field, _ in hooks:
+        field.write(pc, None)
+    try:
+        yield
+    finally:
+        for field, hook in hooks:
+            field.write(pc, hook)
 
 
 def redundant_type(pc: PETSc.PC) -> str:

@@ -10,6 +10,8 @@ from .prices import Prices
 
 #: A PC whose one application gains so many digits is taken for the inverse of its matrix.
 EXACT = 4.0
+#: Inner solves are seldom asked for so many digits, so a PC that gains them holds factors.
+TO_ROUNDING = 13.0
 #: At its worst, an inexact PC's age adds this part to the steps of a solve.
 SLOWDOWN = 0.1
 #: What is left of an expected change of the matrix after a set-up has forestalled it.
@@ -34,10 +36,16 @@ class Account:
         #: What a new problem adds to the age, as last seen; and whether that is in the age now.
         self._jump, self._has_jumped = 0.0, False
         self._is_measured = False
+        #: The lowest of those rates, which owes least to a window.
+        self._lowest_rate = math.inf
 
     @property
     def pc_is_exact(self) -> bool:
         return self._rate >= EXACT
+
+    @property
+    def pc_is_exact_to_rounding(self) -> bool:
+        return self._rate >= TO_ROUNDING
 
     @property
     def keeps_pc(self) -> bool:
@@ -47,6 +55,10 @@ class Account:
     def expected_steps(self, reduction: float) -> float:
         """Those on a new PC."""
         return digits(reduction) / self._rate if self._rate else 0.0
+
+    def steps_without_window(self, reduction: float) -> float:
+        """Those on a new PC, with nothing recycled."""
+        return digits(reduction) / self._lowest_rate
 
     def set_up_cause(self, reduction: float, ageing: float = 0.0) -> str:
         """Why a set-up pays before a solve gains `reduction`, or nothing if it does not."""
@@ -83,6 +95,7 @@ class Account:
         if not pc_is_old:
             if outcome.has_arrived and not self._is_measured:
                 self._rate, self._is_measured = digits(reduction) / steps, True
+                self._lowest_rate = min(self._lowest_rate, self._rate or math.inf)
             return
         self._waste += max(steps - 1 - self.expected_steps(reduction), 0)
         if self.pc_is_exact:

@@ -33,6 +33,8 @@ class Cycle:
         #: The residual norm that the last cycle reached, and its small problem if it has one.
         self.norm = 0.0
         self.projected: Projected | None = None
+        #: The first norm of the cycle under way, and its steps.
+        self._start, self._steps_so_far = 0.0, 0
 
     def forget_symmetry(self, allow_cg: bool) -> None:
         # Augmentation orthogonalises against the whole basis, which CG does not keep.
@@ -57,7 +59,15 @@ class Cycle:
         else:
             steps = self._run_arnoldi(system, task, steps, room)
         symmetry.end(steps)
+        self._steps_so_far = 0
         return Pair(system.x, system.image, steps, symmetry.short)
+
+    def build_pair_so_far(self) -> bool:
+        """Put the pair of the Arnoldi process under way into the inbox. False if there is none."""
+        if steps := self._steps_so_far:
+            gamma = self.arnoldi.projected(self._start, steps).minimiser()
+            self.arnoldi.assemble(gamma, *self._window.inbox[:2])
+        return steps > 0
 
     def _run_arnoldi(self, system: LinearSystem, task: Task, steps: int, room: int) -> int:
         slots = self._window.slots_by_age() if self._use is WindowUse.AUGMENT else []
@@ -78,10 +88,9 @@ class Cycle:
         goal = task.rtol * window.residual_norm
 
         def is_done(step: int, norm: float) -> bool:
-            self.norm = norm
-            if show:
-                show(step, norm)
-            return norm <= goal
+            self.norm, self._steps_so_far = norm, step
+            self._start = self._start if step else norm
+            return bool(show and show(step, norm)) or norm <= goal
 
         return LinearSystem(
             operator.multiply,

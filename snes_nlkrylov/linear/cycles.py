@@ -6,22 +6,30 @@ plain one GMRESR, and with an augmented one LGMRES. The window outlives the syst
 
 from __future__ import annotations
 
+import math
 import sys
 
 from petsc4py import PETSc
 
 from ..constants import BALANCED, CONTRACTS, LONG_SOLVE, LOOSEST, STAGNATION
-from ..records import Aim, Outcome, Sizes, Task
+from ..records import Aim, Outcome, Pair, Sizes, Task, WindowUse
 from ..watchdog import Watchdog
 from .cycle import Cycle, basis_capacity
-from .system import Show
+from .system import IsDone, Operator, Show
 from .vectors.space import Space
-from .weighted import WeightedSystem
+from .weighted import LeftPreconditioned, WeightedSystem
 from .window import Window
+
+#: A cycle is asked to leave at most this, so that it takes a step even when the goal is in sight.
+LEAST_GAIN = 0.9
 
 
 class Cycles:
-    """Solves long systems under a cheap PC, where restarts would lose the slow modes."""
+    """Solves long systems under a cheap PC, where restarts would lose the slow modes.
+
+    The PC is on the side where the KSP has it, so that the norm which falls is the one that the
+    KSP tests. Cycles of conjugate gradients need it on the right.
+    """
 
     def __init__(self, space: Space, system: WeightedSystem, sizes: Sizes) -> None:
         method, k = sizes.method, min(sizes.k, max(space.dimension, 1))
@@ -30,61 +38,138 @@ class Cycles:
         capacity = basis_capacity(method, sizes.m, k, space.dimension)
         self._cycle = Cycle(space, self._window, method.use, capacity, has_pc=True)
         self._steps = sizes.m if method.nested else 1
+        self._may_use_cg = method.nested and method.use is not WindowUse.AUGMENT
         self._spare = space.vector()
-        #: The matrix that the window's images are of, and the steps of the last solve.
-        self._version = self._last_steps = 0
-        #: Whether the last long solve had to orthogonalise fully.
-        self.has_long_recurrence = False
+        self._left = LeftPreconditioned(system, self._spare)
+        self._operator: Operator = system
+        #: The operator that the window's images are of.
+        self._images_of: tuple[object, ...] = ()
         self.forget()
 
     @property
     def window_size(self) -> int:
         return self._window.size
 
+    @property
+    def is_short(self) -> bool:
+        """Whether the last cycle had a short recurrence."""
+        return self._window.is_short
+
     def forget(self) -> None:
-        self._window.size = self._last_steps = 0
+        self._window.size = self._last_steps = self._offered_steps = 0
+        self._is_symmetric: bool | None = None
         self._cycle.forget_symmetry(allow_cg=True)
+
+    def offer(self, direction: PETSc.Vec, steps: int) -> None:
+        """Take what another method has made of the next system in so many steps."""
+        direction.copy(self._window.step)
+        self._offered_steps = steps
 
     def solve(
         self, g: PETSc.Vec, z: PETSc.Vec, x: PETSc.Vec, aim: Aim, limit: float, show: Show | None
     ) -> Outcome:
         """Solve J·x = g in about `limit` steps at most. z is M⁻¹g."""
         window, system = self._window, self._system
-        self._follow_matrix()
-        norm, z_norm, plain_norm = self.space.norms(g, z, system.unweighted(g))
-        window.begin_solve(g, norm)
+        is_left = system.is_left and not self._uses_cg(z)
+        norm, z_norm, plain_norm = (n or 1.0 for n in self.space.norms(g, z, system.unweighted(g)))
+        self._begin(*((self._left, z, z_norm) if is_left else (system, g, norm)))
         # A KSP with its PC on the left tests only the preconditioned residual.
         slack = max(min(BALANCED, LOOSEST / aim.reduction), 1.0) if system.is_left else 1.0
-        goal, steps = norm * min(slack * aim.reduction, aim.norm / (plain_norm or 1)), 0
+        part = min(aim.reduction * (1.0 if is_left else slack), aim.norm / plain_norm)
+        goal, steps = part * (z_norm if is_left else norm), 0
         watchdog = Watchdog(STAGNATION, CONTRACTS)
         while True:
-            rtol = min(goal / (window.residual_norm or 1), 0.9)
-            task = Task(int(min(self._steps, max(limit - steps, 1))), rtol, images_hold=True)
-            pair = self._cycle.run(system, task, sys.maxsize, show)
-            window.append(pair)
-            step = window.minimise(norm)
-            steps += max(pair.inner_steps, 1)
+            steps += self._run_cycle(goal, limit - steps, show)
             is_over = steps >= limit or not watchdog.allows(window.residual_norm, self._steps)
             if window.residual_norm > goal and not is_over:
                 continue
-            # A small residual is no small error, so the preconditioned one must fall too.
-            system.precondition(step.model, self._spare)
-            z_left, left = self.space.norms(self._spare, system.unweighted(step.model))
-            reduction = max(step.eta / slack, z_left / (z_norm or 1))
-            shortfall = max(reduction / aim.reduction, left / aim.norm)
+            left, z_left, plain_left = self._residual_norms(g, is_left)
+            reduction = max(left / norm / slack, z_left / z_norm)
+            shortfall = max(reduction / aim.reduction, plain_left / aim.norm)
             if is_over or not shortfall > 1:
                 break
             goal = CONTRACTS * window.residual_norm / shortfall
-        step.vector.copy(x)
-        self._last_steps = steps
-        if steps > 2 * self._steps:
-            self.has_long_recurrence = not pair.is_short
+        window.step.copy(x)
+        self._last_steps += steps
         return Outcome(steps, reduction, shortfall <= 1)
 
-    def _follow_matrix(self) -> None:
-        """New images cost a product each, which only long solves repay."""
-        window, system = self._window, self._system
-        if self._version != system.version:
-            window.size *= self._last_steps > LONG_SOLVE
-            window.refresh(system.restrict, system.multiply, window.capacity)
-        self._version = system.version
+    def iterate(self, g: PETSc.Vec, z: PETSc.Vec, is_done: IsDone) -> None:
+        """Take steps on J·x = g until `is_done` says so, or they stagnate. z is M⁻¹g.
+
+        It gets the residual's norm after each step, on the side where the KSP has the PC.
+        """
+        window, (operator, b) = self._window, (self._system, g)
+        if self._system.is_left:
+            operator, b = self._left, z
+        self._cycle.forget_symmetry(allow_cg=False)
+        self._begin(operator, b, self.space.norms(b)[0])
+        watchdog, has_ended, shown = Watchdog(STAGNATION, CONTRACTS), False, 0
+
+        def show(step: int, norm: float) -> bool:
+            nonlocal has_ended, shown
+            has_ended, shown = step > 0 and is_done(norm), step
+            return has_ended
+
+        while not has_ended and watchdog.allows(window.residual_norm, self._steps):
+            shown = 0
+            steps = self._run_cycle(0.0, math.inf, show)
+            self._last_steps += steps
+            if steps > shown:  # The Krylov space is used up, and the cycle has ended by itself.
+                has_ended = is_done(window.residual_norm)
+
+    def build_solution(self, x: PETSc.Vec) -> None:
+        """That of the last step of `iterate`, also from within `is_done`."""
+        window, (direction, image, *_) = self._window, self._window.inbox
+        window.step.copy(x)
+        if self._cycle.build_pair_so_far():
+            (deflated,) = self.space.dots((image, window.V))
+            self.space.add(x, (window.P, -deflated), (direction, 1.0))
+
+    def _uses_cg(self, z: PETSc.Vec) -> bool:
+        symmetry = self._cycle.symmetry
+        if self._may_use_cg and self._is_symmetric is None:
+            self._is_symmetric = self._system.is_symmetric(z, *self._window.inbox[:2], self._spare)
+        if self._is_symmetric:
+            symmetry.assume_symmetry()
+        return bool(self._is_symmetric) and symmetry.may_use_cg
+
+    def _begin(self, operator: Operator, b: PETSc.Vec, norm: float) -> None:
+        """Bring the window's images up to date, and take its part out of b."""
+        window, system, self._operator = self._window, self._system, operator
+        images_of = operator, system.version, system.set_ups * (operator is self._left)
+        if images_of != self._images_of:
+            # New images cost a step each, which only long solves repay.
+            window.size *= max(self._last_steps, self._offered_steps) > LONG_SOLVE
+            window.refresh(system.restrict, operator.multiply, window.capacity)
+        if self._offered_steps:
+            direction, image, *_ = window.inbox
+            window.step.copy(direction)
+            system.restrict(direction)
+            operator.multiply(direction, image)
+            window.append(Pair(direction, image, self._offered_steps))
+        self._images_of, self._last_steps, self._offered_steps = images_of, self._offered_steps, 0
+        window.begin_solve(b, norm)
+        if window.size:
+            window.minimise(norm)
+
+    def _run_cycle(self, goal: float, limit: float, show: Show | None) -> int:
+        """Add a direction to the window, and minimise the residual over it. Returns the steps."""
+        window = self._window
+        rtol = min(goal / (window.residual_norm or 1), LEAST_GAIN)
+        task = Task(int(min(self._steps, max(limit, 1))), rtol, images_hold=True)
+        pair = self._cycle.run(self._operator, task, sys.maxsize, show)
+        window.append(pair)
+        window.minimise(1.0)
+        return max(pair.inner_steps, 1)
+
+    def _residual_norms(self, g: PETSc.Vec, is_left: bool) -> tuple[float, float, float]:
+        """Those of r = g - Jx, of M⁻¹r, and of r in the units of f."""
+        window, system, other = self._window, self._system, self._window.inbox.image
+        if is_left:
+            system.multiply(window.step, other)
+            other.aypx(-1.0, g)
+        else:
+            system.precondition(window.residual, other)
+        r, z = (other, window.residual) if is_left else (window.residual, other)
+        left, z_left, plain_left = self.space.norms(r, z, system.unweighted(r))
+        return left, z_left, plain_left

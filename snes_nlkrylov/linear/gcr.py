@@ -35,6 +35,7 @@ class Gcr:
         self._space, self._Z, self._V, self._U = space, Z, V, U
         self.step, self._residual = space.vector(), space.block(1)
         self.residual = self._residual.vecs[0]
+        #: Upper triangular.
         self._R = np.zeros((len(Z), len(Z)), PETSc.ScalarType)
         #: Vᴴ times the first residual, and how much of each z the step holds.
         self._y, self._taken = np.zeros((2, len(Z)), PETSc.ScalarType)
@@ -44,6 +45,8 @@ class Gcr:
         self._long_solve = math.inf
         #: Whether a solve has been long enough to have slow modes.
         self.is_long = self._images_hold = False
+        #: Whether the next z is M⁻¹r already.
+        self._has_next_z = False
         #: Whether the system is M⁻¹J·step = M⁻¹g, whose images cannot be kept.
         self.is_left = False
         #: ‖r‖; an estimate of ‖M⁻¹r‖; and the last ‖r‖ before a step.
@@ -105,17 +108,28 @@ class Gcr:
         self.truncate()
         self._project()
 
+    def preconditioned_residual_norm(self, system: WeightedSystem) -> float:
+        """‖M⁻¹r‖, exactly. On the right it takes the application that the next step needs."""
+        if self.is_left:
+            return self.norm
+        z = self._Z.vecs[self._size]
+        system.precondition(self.residual, z)
+        self._has_next_z = True
+        return self._space.norms(z)[0]
+
     def iterate(self, system: WeightedSystem) -> bool:
         """Take a step. False if it brought no new direction."""
-        size = self._size
-        stagnates = self.gain > STAGNATES
+        size, stagnates = self._size, self.gain > STAGNATES
         self._sources[size] = None if stagnates else size
         source, z = self._V.vecs[size - 1] if stagnates else self.residual, self._Z.vecs[size]
-        (PETSc.Vec.copy if self.is_left else system.precondition)(source, z)
+        if self.is_left:
+            source.copy(z)
+        elif stagnates or not self._has_next_z:
+            system.precondition(source, z)
         return self._extend(system)
 
     def _extend(self, system: WeightedSystem) -> bool:
-        space, size, r = self._space, self._size, self.residual
+        space, size, r, self._has_next_z = self._space, self._size, self.residual, False
         z, v = self._Z.vecs[size], self._V.vecs[size]
         system.multiply(z, space.scratch if self.is_left else v)
         if self.is_left:
@@ -126,8 +140,7 @@ class Gcr:
             parts = split(space, v, V, V[:0], self._y[:0].real, once_above=0.1)
             space.add(v, (V, -parts.pending))
             self._R[:size, size], whole = parts.coefficients, parts.whole
-        products = space.dots((r, v), (v, v), (z, z), (r, r))
-        overlap, square, z_square, r_square = (product.item() for product in products)
+        overlap, square, z_square, r_square = space.single_dots((r, v), (v, v), (z, z), (r, r))
         length = math.sqrt(abs(square))
         if not math.isfinite(length + abs(z_square)):
             raise Stop(Ending.PRODUCT_NOT_FINITE)
@@ -155,7 +168,7 @@ class Gcr:
         if size == 1:
             wanted = self._y[:1] / self._R[0, 0]
         else:
-            wanted = np.linalg.solve(np.triu(self._R[:size, :size]), self._y[:size])
+            wanted = np.linalg.solve(self._R[:size, :size], self._y[:size])
         self._space.add(self.step, (self._Z[:size], wanted - self._taken[:size]))
         self._taken[:size] = wanted
 
@@ -171,7 +184,7 @@ class Gcr:
     def _keep_slow_modes(self, kept: int, size: int) -> None:
         space, V, Z = self._space, self._V[:size], self._Z[:size]
         basis = self._U[:kept], V, self._residual
-        inverse = np.linalg.inv(np.triu(self._R[:size, :size]))
+        inverse = np.linalg.inv(self._R[:size, :size])
         # V = JM⁻¹·U with U = basis·preimages, so the slow modes are those of the longest U.
         preimages = self._coordinates(kept, size) @ inverse
         lengths = preimages.conj().T @ space.gram(*basis) @ preimages

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 from petsc4py import PETSc
 
-from .._petsc.ksp import total_iterations
 from .._petsc.matrices import nonzero_state
-from .._petsc.solvers import has_operators, set_finest_matrix, set_up_pc
+from .._petsc.solvers import has_operators, set_finest_matrix, set_up_pc, set_up_state
 from ..stopwatch import Timed
 
 #: Once set up, these no longer read the matrix.
@@ -16,6 +17,15 @@ _SELF_CONTAINED = (
 )
 
 
+class Changes(NamedTuple):
+    """What others have done to the PC and its matrix since our last solve."""
+
+    #: The PC, its type, the matrix or its pattern is another.
+    is_replaced: bool
+    is_refilled: bool
+    is_set_up: bool
+
+
 class KeptPreconditioner:
     """Holds the PC as it is while we use it. Anyone else gets one for the present matrix."""
 
@@ -23,8 +33,8 @@ class KeptPreconditioner:
         self.pc, self._matrix = PETSc.PC(), PETSc.Mat()
         #: What the PC was made from: its own identity and type, and the matrix with its pattern.
         self._source: tuple[object, ...] = ()
-        #: The matrix's state, and the KSP's count of iterations, as we last left them.
-        self._state = self._iterations = -1
+        #: The matrix's state at the set-up, and at the end of our last solve.
+        self._state_at_set_up = self._state = -1
         #: Whether the matrix has been filled again since the set-up.
         self.is_old = False
         self._copy: PETSc.Mat | None = None
@@ -42,29 +52,29 @@ class KeptPreconditioner:
         """Whether it stays the same operator while the matrix changes."""
         return self._has_copy or self.pc.getType() in _SELF_CONTAINED
 
-    def inspect_here(self) -> tuple[bool, bool, bool]:
-        """What others have done on this rank since our last solve.
-
-        They may have replaced the PC or its matrix, filled the matrix, or solved with the KSP.
-        """
+    def changes_here(self) -> Changes:
+        """Those that this rank sees."""
         pc = self._ksp.getPC()
         if not (self._source and has_operators(pc)):
-            return True, True, False
+            return Changes(is_replaced=True, is_refilled=True, is_set_up=False)
         is_replaced = self._identity(pc, pc.getOperators()[1]) != self._source
-        has_solved = total_iterations(self._ksp) != self._iterations
-        return is_replaced, self._matrix.stateGet() != self._state, has_solved
+        is_set_up = set_up_state(pc) not in (self._state_at_set_up, -1)
+        return Changes(is_replaced, self._matrix.stateGet() != self._state, is_set_up)
 
     def fits_here(self, matrix: PETSc.Mat) -> bool:
-        """Whether the PC can stay over this matrix: the same object, with the same pattern."""
+        """Whether the PC was made from this very matrix, and its pattern is the same."""
         return self._identity(self._ksp.getPC(), matrix) == self._source
+
+    def is_same_pc(self) -> bool:
+        """Whether the KSP still has the PC that was set up, whatever its matrix is now."""
+        pc = self._ksp.getPC()
+        return (pc.handle, pc.getType()) == self._source[:2]
 
     def _identity(self, pc: PETSc.PC, matrix: PETSc.Mat) -> tuple[object, ...]:
         return pc.handle, pc.getType(), matrix.handle, nonzero_state(matrix)
 
-    def note_left(self, steps: int) -> None:
-        """We hand the KSP back, which is about to count so many steps."""
+    def note_end_of_solve(self) -> None:
         self._state = self._matrix.stateGet()
-        self._iterations = total_iterations(self._ksp) + steps
 
     def set_up(self) -> bool:
         """For the KSP's present matrix. False if that met a zero pivot on this rank."""
@@ -76,6 +86,7 @@ class KeptPreconditioner:
         self.pc, self.is_old = self._ksp.getPC(), False
         operator, self._matrix = self.pc.getOperators()
         self._source = self._identity(self.pc, self._matrix)
+        self._state_at_set_up = self._matrix.stateGet()
         # Over a refilled matrix, GAMG would have a new finest level and old coarse ones. That
         # makes it erratic, so the finest level then gets a copy of the old matrix.
         self._has_copy = self.pc.getType() == "gamg" and operator == self._matrix
@@ -86,6 +97,7 @@ class KeptPreconditioner:
         self._copy = self._matrix.duplicate(copy=True) if self._has_copy else None
 
     def hold(self) -> None:
+        """Keep PETSc from setting it up for the newer matrix."""
         if self._is_held:
             return
         self._is_held, self._shows_copy = True, self._has_copy and self.is_old
@@ -103,7 +115,7 @@ class KeptPreconditioner:
 
     def apply(self, r: PETSc.Vec, z: PETSc.Vec) -> None:
         # A new PC may finish its set-up in its first application, which a hold would prevent.
-        if self.is_old:
+        if self.is_old and not self._is_held:
             self.hold()
         self._apply(self.pc, r, z)
 

@@ -36,10 +36,18 @@ WHOLE_SOLVER = TYPICAL[PcKind.EXPENSIVE]._replace(application=1000)
 #: the root of the entries a row, and more again in PETSc's own code, which has no dense kernels.
 PER_ENTRY, PER_ROOT, WITHOUT_KERNELS = 3.5, 1.1, 2.0
 
+#: The Python calls in a step of our iterations take as long as a pass over so many entries.
+PYTHON_STEP = 2e5
+
 _DIRECT = "lu", "cholesky", "qr", "svd"
 #: Their set-up costs less than an assembly. None is PETSc's default before its first set-up.
 _CHEAP = None, "jacobi", "pbjacobi", "vpbjacobi", "sor", "ilu", "icc", "bjacobi", "asm", "gasm"
 _CHEAP_BLOCKS = {"", "none", "jacobi", "sor", "ilu", "icc"}
+
+
+def python_passes(space: Space) -> float:
+    """The Python calls in a step of our iterations, in passes over a rank's part of a vector."""
+    return PYTHON_STEP * space.ranks / max(space.dimension, 1)
 
 
 def kind_of(pc: PETSc.PC, matrix: PETSc.Mat) -> PcKind:

@@ -9,8 +9,9 @@ from petsc4py import PETSc
 from ..constants import BALANCED, CONTRACTS, LONG_ROW, LONG_SOLVE, STAGNATION
 from ..records import Aim, Outcome
 from ..watchdog import Watchdog
+from .account import digits
 from .gcr import Gcr
-from .system import Show
+from .system import IsDone, Show
 from .vectors.space import Space
 from .weighted import WeightedSystem
 
@@ -18,6 +19,8 @@ from .weighted import WeightedSystem
 EXACT = 1e-8
 #: A first step that leaves more shows a PC that cuts the error and not the residual.
 POOR = 0.5
+#: This part of the steps that old factors may take shows whether they will be enough.
+SHOWS_RATE = 0.25
 
 
 class SlowModeSolver:
@@ -25,7 +28,7 @@ class SlowModeSolver:
 
     def __init__(self, space: Space, system: WeightedSystem, steps: int, k: int) -> None:
         """It restarts after so many `steps`, and keeps up to k directions."""
-        self.space, self._system, self.steps = space, system, steps
+        self.space, self._system, self.steps, self._k = space, system, steps, k
         size = min(k + steps, space.dimension + 1)
         self._gcr = Gcr(space, space.block(size), space.block(size), space.block(min(k, size - 1)))
         self._left = space.vector()
@@ -45,7 +48,7 @@ class SlowModeSolver:
         gcr, watchdog = self._gcr, Watchdog(STAGNATION, CONTRACTS)
         norm, z_norm = (size or 1.0 for size in self.space.norms(g, z))
         self._begin(g, z)
-        steps, goal, has_direction = 1, aim.reduction, True
+        steps, goal, has_direction, is_exact = 1, aim.reduction, True, not self._k
         if show:
             show(0, z_norm if gcr.is_left else norm)
         while True:
@@ -55,6 +58,7 @@ class SlowModeSolver:
             by_error = gcr.preconditioned_norm / z_norm * has_direction
             reduction = gcr.norm / z_norm if gcr.is_left else max(gcr.norm / norm, by_error)
             is_over = not (has_direction and steps < limit and watchdog.allows(gcr.norm))
+            is_over |= is_exact and _is_hopeless(steps, limit, reduction, aim)
             if reduction <= goal or is_over:
                 shortfall = self._shortfall(g, norm, aim)
                 has_arrived = reduction <= aim.reduction and (shortfall <= 1 or not has_direction)
@@ -66,6 +70,25 @@ class SlowModeSolver:
             steps, has_direction = steps + 1, gcr.iterate(self._system)
         gcr.step.copy(x)
         return Outcome(steps, reduction, has_arrived)
+
+    def iterate(self, g: PETSc.Vec, z: PETSc.Vec, is_done: IsDone) -> None:
+        """Take steps on J·x = g until `is_done` says so, or they stagnate. z is M⁻¹g.
+
+        It gets the residual's norm after each step, on the side where the KSP has the PC.
+        """
+        gcr, system, watchdog = self._gcr, self._system, Watchdog(STAGNATION, CONTRACTS)
+        self._begin(g, z)
+        while True:
+            if gcr.is_full:
+                gcr.restart()
+            norm = gcr.preconditioned_residual_norm(system) if system.is_left else gcr.norm
+            if is_done(norm) or not (watchdog.allows(gcr.norm) and gcr.iterate(system)):
+                return
+
+    def build_solution(self, x: PETSc.Vec) -> None:
+        """That of the last step of `iterate`, also from within `is_done`."""
+        self._gcr.update_step()
+        self._gcr.step.copy(x)
 
     def _begin(self, g: PETSc.Vec, z: PETSc.Vec) -> None:
         gcr, system = self._gcr, self._system
@@ -95,3 +118,9 @@ class SlowModeSolver:
         if aim.norm < math.inf:
             shortfall = max(shortfall, self.space.norms(system.unweighted(left))[0] / aim.norm)
         return shortfall
+
+
+def _is_hopeless(steps: int, limit: float, reduction: float, aim: Aim) -> bool:
+    """Whether a solve on old factors would pass its limit. Their rate shows early, and holds."""
+    is_known = steps >= max(SHOWS_RATE * limit, 2)
+    return is_known and steps * digits(aim.reduction) > limit * digits(reduction)

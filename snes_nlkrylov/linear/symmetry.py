@@ -20,6 +20,11 @@ CHECK_INTERVAL = 8
 WORTH_SHORTENING = 8
 
 
+def is_hermitian(projection: Array) -> bool:
+    skew = np.linalg.norm(projection - projection.conj().T)
+    return bool(skew <= NEGLIGIBLE * np.linalg.norm(projection))
+
+
 class Symmetry:
     """What one nonlinear solve has learnt about the symmetry of J and of the preconditioner M.
 
@@ -35,7 +40,7 @@ class Symmetry:
         self.short = False
         self.uses_cg = self._flag_is_wrong = False
         self._last_steps = 0
-        self._may_use_cg, self._probe_passed = allow_cg, False
+        self.may_use_cg, self._probe_passed = allow_cg, False
         self._preconditioned = self._may_use_lanczos = False
 
     def begin(self, operator: Operator, steps: int, full: bool) -> None:
@@ -45,7 +50,7 @@ class Symmetry:
         self._may_use_lanczos = not (preconditioned or full)
         long_solves = min(steps, self._last_steps) >= WORTH_SHORTENING
         self.uses_cg = (
-            self._may_use_cg and self._probe_passed and long_solves and preconditioned and not full
+            self.may_use_cg and self._probe_passed and long_solves and preconditioned and not full
         )
         self.short = self.uses_cg or (self._flag is True and self._may_use_lanczos)
 
@@ -67,14 +72,16 @@ class Symmetry:
             self._flag_is_wrong |= bool(self._flag) and not self.short
 
     def wants_probe(self, steps: int) -> bool:
-        hopeful = self._may_use_cg and self._flag is not False and not self._probe_passed
+        hopeful = self.may_use_cg and self._flag is not False and not self._probe_passed
         return self._preconditioned and hopeful and steps >= WORTH_SHORTENING
 
     def probe(self, projections: Array) -> None:
         """Take J and M⁻¹, each projected on two vectors."""
-        self._may_use_cg = self._probe_passed = all(
-            np.linalg.norm(X - X.conj().T) <= NEGLIGIBLE * np.linalg.norm(X) for X in projections
-        )
+        self.may_use_cg = self._probe_passed = all(map(is_hermitian, projections))
+
+    def assume_symmetry(self) -> None:
+        """The caller has probed J and M, and expects a long solve."""
+        self._probe_passed, self._last_steps = True, WORTH_SHORTENING
 
     def give_up_cg(self) -> None:
-        self._may_use_cg = False
+        self.may_use_cg = False

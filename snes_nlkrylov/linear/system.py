@@ -10,8 +10,10 @@ from petsc4py import PETSc
 from .vectors.space import Block
 
 Apply = Callable[[PETSc.Vec, PETSc.Vec], None]
-#: Takes a step's number and its residual norm, and shows them to a monitor.
-Show = Callable[[int, float], None]
+#: Takes a step's number and its residual norm, and shows them to a monitor. True ends the solve.
+Show = Callable[[int, float], bool | None]
+#: Takes the residual norm after a step, and says whether that was the last.
+IsDone = Callable[[float], bool]
 INNER_SOLVE = PETSc.Log.Event("NLKrylovInner")
 
 

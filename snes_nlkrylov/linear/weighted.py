@@ -13,6 +13,7 @@ from ..constants import BALANCED, UNBALANCED
 from ..records import Counts
 from ..stopwatch import Timed, untimed
 from .preconditioner import KeptPreconditioner
+from .symmetry import is_hermitian
 from .vectors.space import Space
 
 
@@ -31,13 +32,15 @@ class WeightedSystem:
         self.matrix = PETSc.Mat()
         self._null_space = self._outside_range = PETSc.NullSpace()
         self._free: PETSc.Vec | None = None
-        #: Rises with each new matrix.
-        self.version = 0
+        #: These rise with each new matrix, and with each set-up of the PC.
+        self.version = self.set_ups = 0
         #: The largest row's size over the smallest's, which is infinite if the matrix does not
         #: tell; the same at the PC's set-up; and the mean number of entries in a row, or 0.
         self._spread = self._spread_at_set_up = math.inf
         self.entries = 0.0
-        self.is_weighted = False
+        self.is_weighted = self.is_differenced = self.is_singular = False
+        #: False for a caller who must see the plain residual's norm fall.
+        self.may_weigh = True
         self.begin(Counts(), untimed, is_left=False)
 
     def begin(self, counts: Counts, timed: Timed, is_left: bool) -> None:
@@ -50,6 +53,8 @@ class WeightedSystem:
         self.matrix, self._free, self.version = operator, free, self.version + 1
         self._null_space = operator.getNullSpace()
         self._outside_range = operator.getTransposeNullSpace()
+        self.is_singular = bool(self._null_space or self._outside_range)
+        self.is_differenced = operator.getType() == "mffd"
         self._spread, self.is_weighted = math.inf, False
         if (kind := matrix.getType()) not in self._tells_sizes:
             self._tells_sizes[kind] = has_row_sizes(matrix, self._sizes)
@@ -60,7 +65,8 @@ class WeightedSystem:
         sizes = self._sizes.array_r.real
         largest, self._spread = self._range_of(sizes)
         # Weights would change what lies outside the range of J.
-        self.is_weighted = UNBALANCED < self._spread < math.inf and not self.is_singular
+        may_weigh = self.may_weigh and not self.is_singular
+        self.is_weighted = may_weigh and UNBALANCED < self._spread < math.inf
         if self.is_weighted:
             self._sizes.setArray(np.where(sizes > 0, sizes, largest).astype(PETSc.ScalarType))
 
@@ -69,8 +75,8 @@ class WeightedSystem:
         return self.matrix.getType() not in MATRIX_FREE
 
     @property
-    def is_singular(self) -> bool:
-        return bool(self._null_space or self._outside_range)
+    def has_bounds(self) -> bool:
+        return self._free is not None
 
     @property
     def imbalance(self) -> float:
@@ -83,7 +89,7 @@ class WeightedSystem:
         return 1.0 if self.is_weighted else self.imbalance
 
     def note_set_up(self) -> None:
-        self._spread_at_set_up = self._spread
+        self._spread_at_set_up, self.set_ups = self._spread, self.set_ups + 1
         if self._spread < math.inf:
             self._sizes.copy(self._sizes_at_set_up)
 
@@ -128,6 +134,7 @@ class WeightedSystem:
 
     def precondition_plainly(self, f: PETSc.Vec, direction: PETSc.Vec) -> None:
         self._pc.apply(self.weigh(f, self._spare) if self._outside_range else f, direction)
+        self._counts.applications += 1
         if self._null_space:
             self._null_space.remove(direction)
         self.restrict(direction)
@@ -141,3 +148,42 @@ class WeightedSystem:
 
     def hermitian_flag(self) -> bool | None:
         return None if self.is_weighted else hermitian_flag(self.matrix)
+
+    def is_symmetric(self, u: PETSc.Vec, v: PETSc.Vec, w: PETSc.Vec, z: PETSc.Vec) -> bool:
+        """Whether J and M⁻¹ are Hermitian on the span of u and Ju. It overwrites the other three."""
+        if self.is_weighted or self.hermitian_flag() is False:
+            return False
+        self.multiply(u, v)
+        lengths = self._space.norms(u, v)
+        if not 0 < math.prod(lengths) < math.inf:
+            return False
+        v.scale(lengths[0] / lengths[1])
+        for apply in self.multiply, self.precondition:
+            apply(u, w)
+            apply(v, z)
+            projection = self._space.dots((w, u), (w, v), (z, u), (z, v))
+            if not is_hermitian(np.reshape(projection, (2, 2))):
+                return False
+        return True
+
+
+class LeftPreconditioned:
+    """M⁻¹J, as an operator with no PC of its own."""
+
+    has_pc = False
+
+    def __init__(self, system: WeightedSystem, spare: PETSc.Vec) -> None:
+        self._system, self._spare = system, spare
+
+    def multiply(self, direction: PETSc.Vec, image: PETSc.Vec) -> None:
+        self._system.multiply_plainly(direction, self._spare)
+        self._system.precondition_plainly(self._spare, image)
+
+    def precondition(self, g: PETSc.Vec, direction: PETSc.Vec) -> None:
+        g.copy(direction)
+
+    def restrict(self, direction: PETSc.Vec) -> None:
+        self._system.restrict(direction)
+
+    def hermitian_flag(self) -> bool:
+        return False

@@ -12,7 +12,8 @@ from .._petsc.snes import time_step
 from ..constants import SPARE_MEMORY
 from ..linear.memory import shortage
 from ..linear.prices import Prices
-from ..linear.solver import Client, LinearSolver
+from ..linear.solver import Client
+from ..linear.takeover import TakeoverSolver
 from ..nonlinear.newton.acceleration import Acceleration, Purity
 from ..nonlinear.newton.shortcuts import Shortcuts
 from ..nonlinear.newton.steps import NewtonSteps, Terms
@@ -36,7 +37,7 @@ class Kept:
 
     def __init__(self, x: PETSc.Vec, method: Method, settings: Settings, has_shells: bool) -> None:
         self.key, self._settings = self.key_for(x, settings, has_shells), settings
-        self.steps = NewtonSteps(LinearSolver(x, settings.sizes(method), has_shells))
+        self.steps = NewtonSteps(TakeoverSolver(x, settings.sizes(method), has_shells))
         self._shortcuts: tuple[Shortcuts, Purity] | None = None
 
     @staticmethod

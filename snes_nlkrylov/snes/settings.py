@@ -16,7 +16,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._petsc.process import option_is_used
-from ..constants import SHORT_K
+from ..constants import CYCLE_STEPS, SHORT_K, WINDOW
 from ..linear.prices import Prices
 from ..records import Method, Sizes
 
@@ -106,9 +106,9 @@ TABLE = {setting.name: setting for setting in (
             "the safeguarded method, or the published algorithm"),
     Setting("level", *_one_of("auto", "plain", "linear", "shortcuts"), "auto", "auto",
             "the most to do inside Newton's loop, whatever the problem's size"),
-    Setting("m", *_COUNT, 20, 20,
+    Setting("m", *_COUNT, CYCLE_STEPS, 20,
             "inner steps per iteration: at most (default) or exactly (paper)"),
-    Setting("k", *_COUNT, 15, 10,
+    Setting("k", *_COUNT, WINDOW, 10,
             "directions that the window keeps"),
     Setting("update", *_UPDATES, "nonlinear", "nonlinear",
             "where the residual after a step comes from"),

@@ -83,7 +83,7 @@ def test_every_reason_is_documented():
 
 
 def test_public_names():
-    methods = {"GCR", "GMRESR", "GCRO", "LGMRES", "Orthomin"}
+    methods = {"GCR", "GMRESR", "GCRO", "LGMRES", "Orthomin", "LinearGCRO"}
     helpers = {"as_mat", "as_vec", "install", "use_complex_step"}
     assert set(snes_nlkrylov.__all__) == methods | helpers
 

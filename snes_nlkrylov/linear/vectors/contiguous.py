@@ -61,7 +61,7 @@ class ContiguousSpace(Space):
         return parts
 
     def products(self, *pairs: tuple[PETSc.Vec, PETSc.Vec]) -> list[float]:
-        if COMPLEX:
+        if COMPLEX or not self._is_parallel:
             return super().products(*pairs)
         sums = [self._dot(a.array_r, b.array_r) for a, b in pairs]
         return self._reduce(np.array(sums, _Scalar)).tolist()

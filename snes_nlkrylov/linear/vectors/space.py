@@ -56,7 +56,8 @@ class Space:
     def __init__(self, like: PETSc.Vec) -> None:
         self.dimension: int = like.getSize()
         self._comm, self._local_size = like.comm.tompi4py(), like.getLocalSize()
-        self._is_parallel = self._comm.size > 1
+        self.ranks: int = self._comm.size
+        self._is_parallel = self.ranks > 1
         self._dot = blas.serial_dot()
         self.vectors = [like.duplicate()]
         # A nest's "local" dot product is already reduced, so it cannot be fused with others.
@@ -126,9 +127,15 @@ class Space:
         lists = [(w, b.vecs if isinstance(b, Block) else [b]) for w, b in pairs]
         return multi_dots(lists, self._fused)
 
+    def single_dots(self, *pairs: tuple[PETSc.Vec, PETSc.Vec]) -> list[Any]:
+        """For each (w, v) the number vᴴw, all in one reduction."""
+        if not self._is_parallel:
+            return [w.dot(v) for w, v in pairs]
+        return [product.item() for product in self.dots(*pairs)]
+
     def products(self, *pairs: tuple[PETSc.Vec, PETSc.Vec]) -> list[float]:
         """The real parts of dot products of single vectors, in one reduction."""
-        return [product.item().real for product in self.dots(*pairs)]
+        return [product.real for product in self.single_dots(*pairs)]
 
     def overlap_and_products(
         self, w: PETSc.Vec, V: Block, pairs: Sequence[tuple[PETSc.Vec, PETSc.Vec]]

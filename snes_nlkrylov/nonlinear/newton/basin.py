@@ -40,8 +40,7 @@ class Basin:
         self._back, self._chord, self._remainder, self._error = space.block(4).vecs
         self._probe, self._image = space.block(2).vecs
         first, last = space.scratch.getOwnershipRange()
-        random = np.random.default_rng(first)
-        self._weights = 2 * random.random(last - first + MOST_PROBES * _SHIFT, np.float32) - 1
+        self._weights = _random_weights(first, last + MOST_PROBES * _SHIFT)
         self._terms, self._reach = np.empty((2, last - first), PETSc.RealType)
 
     def contracts(self, before: Size, after: Size) -> bool:
@@ -145,3 +144,15 @@ class Basin:
         self._steps.linear.system.multiply_plainly(self._probe, self._image)
         np.maximum(self._terms, np.abs(self._image.array_r), out=self._terms)
         return not (np.abs(self._remainder.array_r) <= CONTRACTS_WELL * self._terms).all()
+
+
+def _random_weights(first: int, last: int) -> Array:
+    """One in [-1, 1) for each index, by the SplitMix64 hash of Steele, Lea and Flood.
+
+    Importing numpy.random takes as long as a short solve.
+    """
+    bits = np.arange(first + 1, last + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
+        bits ^= bits >> np.uint64(shift)
+        bits *= np.uint64(factor)
+    return bits.view(np.int64).astype(np.float32) * np.float32(2.0**-63)

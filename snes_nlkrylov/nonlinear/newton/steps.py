@@ -11,7 +11,8 @@ from petsc4py import PETSc
 
 from ..._petsc.calls import COMPLEX, TINY
 from ...constants import CONTRACTS_WELL, LOOSEST
-from ...linear.solver import LinearSolver
+from ...linear.preconditioner import Changes
+from ...linear.takeover import TakeoverSolver
 from ...linear.vectors.space import Size
 from ...records import Aim, Stopping
 from ...watchdog import Backoff
@@ -53,7 +54,7 @@ class Terms:
 class NewtonSteps:
     """Follows Newton's iterates, learns from each step, and sets the aim of the next."""
 
-    def __init__(self, linear: LinearSolver) -> None:
+    def __init__(self, linear: TakeoverSolver) -> None:
         self.linear, self.space = linear, linear.space
         self._iterates = [Iterate(*self.space.block(3).vecs) for _ in range(3)]
         self._move, self._defect = self.space.block(2).vecs
@@ -79,11 +80,11 @@ class NewtonSteps:
         """Take the start of a solve. True if it goes on from the last root."""
         self._terms, linear, here = terms, self.linear, self._take(x, f)
         gap = self._last_root.gap_to(x, self._move)
-        (f_size, x_size, gap_size), others = self.space.sizes((f, x, gap), linear.pc.inspect_here())
+        (f_size, x_size, gap_size), others = self.space.sizes((f, x, gap), linear.pc.changes_here())
         goes_on = bool(terms.time_step) or self._last_root.is_near(gap_size.length)
         if not (goes_on if terms.recycle is None else terms.recycle):
             self._forget()
-        linear.note_others(*others)
+        linear.note_changes(Changes(*others))
         self.has_matrix &= not others[1]
         self.planner = self.planner if goes_on else Planner()
         shorter, longer = sorted((terms.time_step, self._time_step))
@@ -102,9 +103,9 @@ class NewtonSteps:
         before, here = self.here, self._take(x, f)
         move.waxpy(-1.0, x, before.x)
         defect.waxpy(-1.0, linear.residual, f)
-        flags = *linear.pc.inspect_here(), self.keeps_signs and self._changes_sign(before, here)
+        flags = *linear.pc.changes_here(), self.keeps_signs and self._changes_sign(before, here)
         sizes, (*others, changes_sign) = self.space.sizes((f, x, move, defect), flags)
-        linear.note_others(*others)
+        linear.note_changes(Changes(*others))
         self.matrix_is_shared |= others[1]
         self.has_matrix &= not others[1]
         self.keeps_signs &= not changes_sign

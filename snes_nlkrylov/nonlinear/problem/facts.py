@@ -12,12 +12,11 @@ from ..._petsc import ksp as petsc_ksp
 from ..._petsc import snes as petsc_snes
 from ..._petsc.bounds import has_bounds
 from ..._petsc.linesearch import PetscLineSearch
-from ..._petsc.matrices import MATRIX_FREE, SHELLS, application_sets_lag
-from ..._petsc.solvers import factors_in_place
+from ..._petsc.matrices import MATRIX_FREE, application_sets_lag
+from ..._petsc.solvers import factors_in_place, may_call_application
 from ...linear.prices import kind_of
 from ...records import PcKind
 
-_MAY_HOLD_SHELLS = *SHELLS, "composite", "ksp", "mg", "mat"
 _SCHEDULES = PETSc.SNES.NormSchedule
 
 
@@ -95,7 +94,7 @@ def read_facts(
         assembles=has_callback and matrix.getType() not in MATRIX_FREE,
         differenced=operator_type == "mffd",
         operator_is_matrix_free=operator_type in MATRIX_FREE,
-        has_shells=operator_type in (*SHELLS, "composite") or pc.getType() in _MAY_HOLD_SHELLS,
+        has_shells=may_call_application(operator, pc),
         has_one_matrix=operator == matrix,
         factors_in_place=factors_in_place(pc),
         has_null_space=bool(operator.getNullSpace() or operator.getTransposeNullSpace()),

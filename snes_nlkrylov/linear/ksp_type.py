@@ -1,0 +1,96 @@
+"""`LinearGCRO`: the linear solver of Newton's loop, as a KSP of its own."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from petsc4py import PETSc
+
+from .._petsc import process
+from .._petsc.ksp import PreSolveHook, allow_no_norm
+from .._petsc.layout import layout
+from .._petsc.solvers import ReuseFlag, get_over_failure, has_hooks, may_call_application
+from .._petsc.traps import without_traps
+from ..constants import CYCLE_STEPS, SHORT_K, WINDOW
+from ..records import METHODS, Sizes
+from .progress import Reason
+from .sequence import SequenceSolver
+
+_SIZES = Sizes(METHODS["GCRO"], CYCLE_STEPS, WINDOW, SHORT_K, follows_restart=False)
+_Solve = Callable[[SequenceSolver, PETSc.KSP, PETSc.Vec, PETSc.Vec], int]
+
+
+class LinearGCRO:
+    """A KSP for a sequence of systems whose matrices change a little at a time.
+
+    It keeps the PC, a window of slow modes and the last solutions, and sets the PC up again only
+    when that pays. It takes the KSP's own options, and has none besides.
+
+        -ksp_type python -ksp_python_type snes_nlkrylov.LinearGCRO -pc_type gamg
+    """
+
+    def __init__(self) -> None:
+        self._solver: SequenceSolver | None = None
+        self._ksp_handle: int | None = None
+        # KSPSolve would set the PC up for each new matrix before it calls `solve`.
+        self._reuse = ReuseFlag()
+        self._hook = PreSolveHook(self._reuse.raise_for_now)
+        self._solves, self._pc_has_failed = 0, False
+
+    # PETSc calls the methods below.
+
+    def create(self, ksp: PETSc.KSP) -> None:
+        process.retire_at_exit(ksp)
+        with process.visible_errors(ksp):
+            if self._ksp_handle not in (None, ksp.handle):
+                raise ValueError("this LinearGCRO serves another KSP; give each its own")
+            self._ksp_handle = ksp.handle
+            without_traps(layout)
+            allow_no_norm(ksp)
+
+    def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._run(SequenceSolver.solve, ksp, b, x)
+
+    def solveTranspose(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._run(SequenceSolver.solve_transposed, ksp, b, x)
+
+    def view(self, ksp: PETSc.KSP, viewer: PETSc.Viewer) -> None:
+        if self._solver and viewer.getType() == PETSc.Viewer.Type.ASCII:
+            set_ups, solver = self._solver.client.counts.set_ups, self._solver
+            viewer.printfASCII(f"  {self._solves} solves, {set_ups} set-ups of the PC\n")
+            viewer.printfASCII(f"  window {solver.window_size}, {solver.work_vectors} vectors\n")
+
+    def reset(self, ksp: PETSc.KSP) -> None:
+        self._hook.detach(ksp)
+        if self._solver:
+            self._solver.destroy()
+        self._solver, self._solves = None, 0
+
+    def destroy(self, ksp: PETSc.KSP) -> None:
+        process.forget(ksp)
+        if self._ksp_handle == ksp.handle:
+            self.reset(ksp)
+            self._ksp_handle = None
+
+    def _run(self, solve: _Solve, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        pc, side = ksp.getPC(), ksp.getPCSide()
+        self._reuse.restore(pc)
+        if self._pc_has_failed:
+            get_over_failure(pc)
+        # On the right, PETSc would apply the PC to the iterate that it builds for a monitor.
+        ksp.setPCSide(PETSc.PC.Side.LEFT)
+        try:
+            with process.visible_errors(ksp):
+                self._solver = self._solver or SequenceSolver(x, _SIZES, _has_shells(ksp))
+                reason = without_traps(solve, self._solver, ksp, b, x)
+        finally:
+            ksp.setPCSide(side)
+        self._solves += 1
+        self._pc_has_failed = reason == Reason.DIVERGED_PCSETUP_FAILED
+        ksp.setConvergedReason(reason)
+        # A PC's own hooks run before `solve`, and need its set-up.
+        (self._hook.detach if has_hooks(pc) else self._hook.attach)(ksp)
+
+
+def _has_shells(ksp: PETSc.KSP) -> bool:
+    return may_call_application(ksp.getOperators()[0], ksp.getPC())

@@ -1,0 +1,56 @@
+"""PETSc's GMRES and CG on the PC of another KSP, for the solves in which ours would not pay."""
+
+from __future__ import annotations
+
+from petsc4py import PETSc
+
+from .._petsc.solvers import without_hooks
+from .system import IsDone
+
+_Norm, _Side, _Reason = PETSc.KSP.NormType, PETSc.PC.Side, PETSc.KSP.ConvergedReason
+#: The caller's test ends a solve, so the KSP's own limit must not.
+_NO_LIMIT = 2**31 - 1
+
+
+class StockMethod:
+    """Runs in C, and hands each step's norm to the caller's test."""
+
+    def __init__(self, comm: PETSc.Comm) -> None:
+        self._ksp = PETSc.KSP().create(comm)
+        # Under this prefix no option of the user's applies to it.
+        self._ksp.setOptionsPrefix("nlkrylov_stock_")
+        self._ksp.setTolerances(max_it=_NO_LIMIT)
+        self._is_transposed = False
+
+    def prepare(self, kind: str, pc: PETSc.PC, is_left: bool, is_transposed: bool = False) -> None:
+        """It tests the preconditioned residual if the PC `is_left`, and else the true one."""
+        ksp, self._is_transposed = self._ksp, is_transposed
+        ksp.setPC(pc)
+        ksp.setType(kind)
+        ksp.setNormType(_Norm.PRECONDITIONED if is_left else _Norm.UNPRECONDITIONED)
+        ksp.setPCSide(_Side.LEFT if is_left or kind == "cg" else _Side.RIGHT)
+
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec, is_done: IsDone, first_step: int = 1) -> int:
+        """`is_done` hears of each step from `first_step` on. Returns the KSP's own reason."""
+
+        def test(_: PETSc.KSP, step: int, norm: float) -> int:
+            nonlocal first_step
+            # GMRES tests a step again when it restarts.
+            is_new, first_step = step >= first_step, max(first_step, step + 1)
+            return _Reason.CONVERGED_ITS if is_new and is_done(norm) else 0
+
+        ksp = self._ksp
+        ksp.setConvergenceTest(test)
+        try:
+            with without_hooks(ksp.getPC()):
+                (ksp.solveTranspose if self._is_transposed else ksp.solve)(b, x)
+        finally:
+            ksp.setConvergenceTest(None)
+        return ksp.getConvergedReason()
+
+    def build_solution(self, x: PETSc.Vec) -> None:
+        """From within `is_done`."""
+        self._ksp.buildSolution(x)
+
+    def destroy(self) -> None:
+        self._ksp.destroy()

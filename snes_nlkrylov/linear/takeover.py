@@ -1,0 +1,308 @@
+"""Solving in the place of the application's Krylov method, inside its own KSPSolve."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+from petsc4py import PETSc
+
+from .._petsc import ksp as petsc_ksp
+from .._petsc.calls import EPSILON
+from .._petsc.matrices import can_multiply
+from .._petsc.solvers import get_over_failure
+from ..constants import CONTRACTS, PETSC_RESTART, TIGHTEST
+from ..records import Aim, Outcome, PcKind, Sizes
+from .cycles import Cycles
+from .solver import Client, LinearSolver
+
+#: No true residual gets below this, as a differenced product has only half the digits.
+DIFFERENCING_ERROR = 30 * EPSILON**0.5
+#: Gives M⁻¹b, which the caller may have already.
+FirstDirection = Callable[[], PETSc.Vec]
+_Reason = PETSc.KSP.ConvergedReason
+
+
+class TakeoverSolver(LinearSolver):
+    """Takes over one KSPSolve at a time, and solves it to an aim that the caller sets.
+
+    The application's own method is the safeguard: it solves on a new PC whatever ours do not.
+    """
+
+    def __init__(self, like: PETSc.Vec, sizes: Sizes, has_shells: bool) -> None:
+        super().__init__(like, sizes, has_shells)
+        #: b - Jx, after a solve.
+        self.residual, self._z = self.space.block(2).vecs
+        #: What the last solve has reached; ‖b - Jx‖/‖b‖; and ‖x‖.
+        self.outcome, self.left_of_residual, self.step_length = Outcome(0, 1.0, False), 0.0, 0.0
+        self._method: petsc_ksp.Method | None = None
+        #: Whether the KSP raises on failure; and whether its last try was just as it was set.
+        self._is_strict = self._was_applications_solve = False
+
+    def begin(self, ksp: PETSc.KSP, client: Client) -> None:
+        super().begin(ksp, client)
+        self._iterates = petsc_ksp.iterates(ksp)
+
+    def end(self) -> None:
+        self.close_method()
+        super().end()
+
+    @property
+    def takes_z(self) -> bool:
+        """Whether the next solve on the kept PC will start from M⁻¹b, if it is given."""
+        return not (self.kind.is_cheap or self._client.needs_own_method)
+
+    @property
+    def solves_another_system(self) -> bool:
+        """Whether the KSP's step is one application of a PC that has proved to be inexact."""
+        account = self.account
+        return not (self._iterates or account.pc_is_exact or account.lack_of_pc)
+
+    def steps_of_stock_solve(self) -> float:
+        """The applications that the KSP alone would take on a new PC."""
+        if self.account.pc_is_exact:
+            return 1.0 + self._iterates
+        return 1.0 + self.account.steps_without_window(self._ksp.getTolerances()[0])
+
+    def note_matrix(
+        self, operator: PETSc.Mat, matrix: PETSc.Mat, free: PETSc.Vec | None = None
+    ) -> bool:
+        if not (fits := super().note_matrix(operator, matrix, free)):
+            self.lose_pc("the matrix changed")
+        return fits
+
+    def set_up_cause(self, aim: Aim) -> str:
+        if self.pc.is_old and self.solves_another_system:
+            return "a new matrix"
+        return super().set_up_cause(self._resolved(aim))
+
+    def set_up_now(self, cause: str) -> bool:
+        self.pc.release()
+        self._ksp.setOperators(*self._matrices)
+        if not (has_succeeded := super().set_up_now(cause)):
+            get_over_failure(self.pc.pc)
+        return has_succeeded
+
+    def take_next_solve(
+        self, aim: Aim, first_direction: FirstDirection, first: Callable[[], None] | None = None
+    ) -> None:
+        """Do the KSP's next solve, which is on the matrices last noted.
+
+        `first` runs inside KSPSolve, before the set-up.
+        """
+        ksp = self._ksp
+        self._iterates = petsc_ksp.iterates(ksp)
+        if cause := self.set_up_cause(aim):
+            self.pc.release()  # KSPSolve then sets it up.
+        else:
+            self.pc.hold()
+        # The parts of a PC would inherit the flag, and fault their short solves outside KSPSolve.
+        self._is_strict = ksp.getErrorIfNotConverged()
+        if self._is_strict:
+            ksp.setErrorIfNotConverged(False)
+        solve = partial(self._solve_for_ksp, aim, first_direction, cause)
+        self._method = petsc_ksp.Method(ksp, self._client.timed.own(solve), first)
+
+    def close_method(self) -> None:
+        """Call it once that KSPSolve is over, or will not come."""
+        if self._method:
+            self._method.close()
+            self._restore_strictness()
+        self._method = None
+
+    def _restore_strictness(self) -> None:
+        if self._is_strict:
+            self._ksp.setErrorIfNotConverged(True)
+
+    def _solve_for_ksp(self, aim: Aim, first_direction: FirstDirection, cause: str) -> None:
+        """This runs inside KSPSolve, in the place of the KSP's method."""
+        ksp, b, x = self._ksp, self._ksp.getRhs(), self._ksp.getSolution()
+        if cause:
+            self.count_set_up(cause)
+        # A forcing term has set the KSP's tolerance only now.
+        aim, steps = self._resolved(aim), 0
+        outcome = self._attempt(b, x, aim, first_direction)
+        if not outcome.has_arrived and self.pc.is_old:
+            steps += outcome.steps
+            self.note_solve(outcome)
+            self._start_again(x)
+            self.pc.set_up()
+            self.count_set_up("slow convergence")
+            outcome = self._attempt(b, x, aim, None)
+        if not outcome.has_arrived and not self._was_applications_solve:
+            steps += outcome.steps
+            self._start_again(x)
+            outcome = self._by_application(b, x, None, math.inf)
+        if ksp.getConvergedReason() == _Reason.DIVERGED_BREAKDOWN:
+            # On badly scaled systems GMRES breaks down for some right-hand sides, and ours differ.
+            steps += outcome.steps
+            outcome = self._by_our_iteration(b, x, aim, None, math.inf)
+        if steps:
+            ksp.setIterationNumber(steps + ksp.getIterationNumber())
+        self.outcome = outcome._replace(steps=steps + outcome.steps)
+        if not outcome.has_arrived:
+            self.lose_pc("the last solve failed")
+        self.note_solve(outcome)
+        self.pc.note_end_of_solve()
+        self.pc.release()
+        self._restore_strictness()
+
+    def _resolved(self, aim: Aim) -> Aim:
+        """The aim with the KSP's own accuracy filled in. On new factors it would be exact."""
+        is_exact = (self.account.pc_is_exact and self.pc.is_old) or not self._iterates
+        aim = aim.resolved(0.0 if is_exact else self._ksp.getTolerances()[0])
+        if self.pc.is_old and self.system.is_differenced:
+            return aim._replace(reduction=max(aim.reduction, DIFFERENCING_ERROR))
+        return aim
+
+    def _attempt(
+        self, b: PETSc.Vec, x: PETSc.Vec, aim: Aim, first_direction: FirstDirection | None
+    ) -> Outcome:
+        """Solve on the PC as it is, by the method that is expected to cost least."""
+        is_old, system = self.pc.is_old, self.system
+        limit = self.account.affordable_steps(aim.reduction) if is_old else math.inf
+        if not is_old and (self.kind is PcKind.DIRECT or not self._iterates):
+            return self._by_application(b, x, None, limit)
+        if not self._iterates:
+            return self._by_our_iteration(b, x, aim, first_direction, limit)
+        if self._client.needs_own_method or system.is_singular:
+            return self._by_application(b, x, aim, limit)
+        if self.kind.is_cheap:
+            return self._under_cheap_pc(b, x, aim, first_direction, limit)
+        # Differenced products are too dear to spend on slow modes for a PC that may not last.
+        if system.is_differenced and not is_old:
+            return self._by_application(b, x, aim, limit)
+        return self._by_our_iteration(b, x, aim, first_direction, limit)
+
+    def _under_cheap_pc(
+        self,
+        b: PETSc.Vec,
+        x: PETSc.Vec,
+        aim: Aim,
+        first_direction: FirstDirection | None,
+        limit: float,
+    ) -> Outcome:
+        """The application's method runs in C, so it takes the short solves."""
+        system, race, restart = self.system, self.race, petsc_ksp.restart_length(self._ksp)
+        # Only our iterations keep an old PC away from the unknowns that a bound now holds.
+        needs_ours = system.has_bounds and self.pc.is_old
+        may_cycle = restart <= PETSC_RESTART and not (system.is_weighted and system.is_left)
+        if needs_ours or (may_cycle and race.favours_cycles(system.entries, restart > 0)):
+            outcome = self._by_our_iteration(b, x, aim, first_direction, limit)
+            race.note_cycles(outcome, system.entries, self._cycles().is_short)
+            return outcome
+        if may_cycle and 0 < restart < min(limit, self._ksp.max_it):
+            return self._by_application_then_cycles(b, x, aim, restart, limit)
+        outcome = self._by_application(b, x, aim, limit)
+        race.note_stock(outcome, system.entries)
+        return outcome
+
+    def _by_application_then_cycles(
+        self, b: PETSc.Vec, x: PETSc.Vec, aim: Aim, restart: int, limit: float
+    ) -> Outcome:
+        """GMRES up to its first restart is the first cycle, and its result begins the window."""
+        ksp, outcome = self._ksp, self._by_application(b, x, aim, restart)
+        if ksp.getConvergedReason() != _Reason.DIVERGED_MAX_IT:
+            return outcome
+        self._cycles().offer(x, outcome.steps)
+        self._start_again(x)
+        ours = self._by_our_iteration(b, x, aim, None, min(limit, ksp.max_it) - outcome.steps)
+        ksp.setIterationNumber(outcome.steps + ours.steps)
+        return ours._replace(steps=outcome.steps + ours.steps)
+
+    def _cycles(self) -> Cycles:
+        cycles = self.iteration()
+        assert isinstance(cycles, Cycles)
+        return cycles
+
+    def _by_our_iteration(
+        self,
+        b: PETSc.Vec,
+        x: PETSc.Vec,
+        aim: Aim,
+        first_direction: FirstDirection | None,
+        limit: float,
+    ) -> Outcome:
+        ksp, iterates, self._was_applications_solve = self._ksp, self._iterates, False
+        if first_direction:
+            z = first_direction()
+        else:
+            self.system.precondition_plainly(b, z := self._z)
+        outcome = self._iterate(b, z, x, aim, min(limit, ksp.max_it) if iterates else limit)
+        if not outcome.has_arrived:
+            ksp.setIterationNumber(outcome.steps)
+            return outcome
+        norm, left = self._measure(b, x)
+        if left > CONTRACTS * norm:
+            # With weighted rows a solve need not lower ‖f‖, and a line search would then fail.
+            return outcome._replace(has_arrived=False)
+        if not iterates and petsc_ksp.is_monitored(ksp):
+            petsc_ksp.show_step(ksp, 0, norm)
+            petsc_ksp.show_step(ksp, 1, left)
+        reason = _Reason.CONVERGED_RTOL if iterates else _Reason.CONVERGED_ITS
+        petsc_ksp.show_result(ksp, outcome.steps if iterates else 1, left, reason)
+        return outcome
+
+    def _by_application(self, b: PETSc.Vec, x: PETSc.Vec, aim: Aim | None, limit: float) -> Outcome:
+        """Run the KSP's own method: to an aim of ours, or else just as the application set it."""
+        ksp, client, iterates = self._ksp, self._client, self._iterates
+        rtol, _, _, max_it = ksp.getTolerances()
+        wanted = self._tolerance_for(aim, b) if aim else rtol
+        if wanted < rtol:
+            # It may be unable to do better than the application asks.
+            limit = min(limit, 2 * self.account.expected_steps(wanted) + PETSC_RESTART)
+        self._was_applications_solve = wanted >= rtol and limit >= max_it
+        steps = self._run_applications(wanted, int(min(limit, max_it)))
+        if ksp.getConvergedReason() <= 0:
+            return Outcome(steps, 1.0, has_arrived=False)
+        if not (iterates or can_multiply(self.system.matrix)):
+            return Outcome(steps, 1.0, has_arrived=True)  # The matrix is a placeholder.
+        norm, left = self._measure(b, x)
+        if wanted > rtol and left > CONTRACTS * norm:
+            # A loose solve under a left PC need not lower ‖f‖, and a line search would then fail.
+            self._start_again(x)
+            return self._by_application(b, x, None, limit)
+        if client.show:
+            client.show(0, norm)
+            client.show(steps, left)
+        if iterates and not (self.kind is PcKind.DIRECT and steps <= 2 and not self.pc.is_old):
+            return Outcome(steps, wanted, has_arrived=True)
+        # A PC's name does not tell whether it is exact. The residual after it does.
+        if (system := self.system).is_weighted:
+            weighted = system.weigh(b, self._g), system.weigh(self.residual, self._z)
+            norm, left = self.space.norms(*weighted)
+        return Outcome(steps, left / (norm or 1), has_arrived=True)
+
+    def _tolerance_for(self, aim: Aim, b: PETSc.Vec) -> float:
+        """The KSP tests one norm, which may not be that of the aim."""
+        by_norm = aim.norm / (self.space.norms(b)[0] or 1) if aim.norm < math.inf else 1.0
+        return min(aim.reduction, max(by_norm, TIGHTEST))
+
+    def _run_applications(self, rtol: float, max_it: int) -> int:
+        """Returns the steps taken."""
+        ksp, client = self._ksp, self._client
+        assert self._method
+        own_rtol, _, _, own_max_it = ksp.getTolerances()
+        ksp.setTolerances(rtol=rtol, max_it=max_it)
+        try:
+            client.timed(self._method.run_applications)()
+        finally:
+            ksp.setTolerances(rtol=own_rtol, max_it=own_max_it)
+        steps = ksp.getIterationNumber()
+        client.counts.inner_steps += steps
+        client.counts.products += steps * self._iterates
+        client.counts.applications += steps + self._iterates
+        return steps
+
+    def _measure(self, b: PETSc.Vec, x: PETSc.Vec) -> tuple[float, float]:
+        """Put b - Jx into `residual`. Returns the norms of b and of that."""
+        self.system.multiply_plainly(x, self.residual)
+        self.residual.aypx(-1.0, b)
+        norm, left, self.step_length = self.space.norms(b, self.residual, x)
+        self.left_of_residual = left / (norm or 1)
+        return norm, left
+
+    def _start_again(self, x: PETSc.Vec) -> None:
+        x.zeroEntries()
+        self._ksp.setConvergedReason(0)
