@@ -28,6 +28,10 @@ class Backoff:
     def __init__(self) -> None:
         self._pause = self._left = 0
 
+    @property
+    def is_paused(self) -> bool:
+        return self._left > 0
+
     def is_due(self) -> bool:
         """Each call is one chance to make the attempt."""
         self._left -= 1

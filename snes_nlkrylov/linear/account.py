@@ -6,6 +6,7 @@ import math
 
 from ..constants import CONTRACTS, WASTE
 from ..records import Outcome
+from ..watchdog import Backoff
 from .prices import Prices
 
 #: A PC whose one application gains so many digits is taken for the inverse of its matrix.
@@ -38,6 +39,8 @@ class Account:
         self._is_measured = False
         #: The lowest of those rates, which owes least to a window.
         self._lowest_rate = math.inf
+        #: Pauses the keeping of the PC while single solves lose more than a set-up costs.
+        self._old_pcs = Backoff()
 
     @property
     def pc_is_exact(self) -> bool:
@@ -67,10 +70,15 @@ class Account:
             return self.lack_of_pc or "a new matrix"
         if not age < CONTRACTS:
             return "the Jacobian has moved"
+        if self._old_pcs.is_paused:
+            return "old ones have been too slow"
         if self.pc_is_exact:
             loss = max(digits(reduction) / digits(age) - 1, 0)
         else:
-            loss = min(age, SLOWDOWN) * self.expected_steps(reduction)
+            worst = SLOWDOWN * self.expected_steps(reduction)
+            # The age is only an estimate, and in a long solve a set-up is cheap insurance.
+            is_long = worst * prices.application >= 2 * prices.set_up
+            loss = worst if is_long else min(age / SLOWDOWN, 1) * worst
         is_due = (WASTE * self._waste + loss) * prices.application >= WASTE * prices.set_up
         return "slow convergence" if is_due else ""
 
@@ -89,6 +97,7 @@ class Account:
         self._jump *= FADING if self._has_jumped else 1.0
         self.lack_of_pc, self.age, self._waste = "", 0.0, 0.0
         self._is_measured = self._has_jumped = False
+        self._old_pcs.is_due()
 
     def note_solve(self, outcome: Outcome, pc_is_old: bool) -> None:
         steps, reduction = max(outcome.steps, 1), min(outcome.reduction, 1.0)
@@ -97,7 +106,9 @@ class Account:
                 self._rate, self._is_measured = digits(reduction) / steps, True
                 self._lowest_rate = min(self._lowest_rate, self._rate or math.inf)
             return
-        self._waste += max(steps - 1 - self.expected_steps(reduction), 0)
+        waste, prices = max(steps - 1 - self.expected_steps(reduction), 0), self.prices
+        self._waste += waste
+        self._old_pcs.note(outcome.has_arrived and waste * prices.application < prices.set_up)
         if self.pc_is_exact:
             # Each step leaves about the age, but a single one may have stopped short of that.
             self._observe_age(reduction ** (1 / steps) if steps > 1 else min(self.age, reduction))

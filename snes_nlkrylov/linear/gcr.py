@@ -69,6 +69,9 @@ class Gcr:
         self._kept = self._size = 0
         self.is_long = False
 
+    def drop_window(self) -> None:
+        self._kept = self._size = 0
+
     def note_new_operator(self, long_solve: float) -> None:
         """Solves of more than so many steps are worth a window."""
         self._images_hold, self._long_solve = False, long_solve

@@ -47,8 +47,8 @@ class PastSolutions:
             carry.copy(differences[self.size])
             self.size += 1
 
-    def project(self, system: WeightedSystem, g: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Make x the combination that leaves least of g - Jx."""
+    def project(self, system: WeightedSystem, g: PETSc.Vec, x: PETSc.Vec) -> float:
+        """Make x the combination that leaves least of g - Jx. Returns the part that it leaves."""
         size, images = self.size, self._images[: self.size + 1]
         for difference, image in zip(self._differences.vecs[:size], images.vecs):
             system.multiply(difference, image)
@@ -57,9 +57,11 @@ class PastSolutions:
             gram = self._space.gram(images)
         if not np.isfinite(gram).all():
             x.zeroEntries()
-            return
+            return 1.0
         lengths = np.sqrt(gram.diagonal()[:size].real)
         lengths[lengths == 0] = 1
         scaled = gram[:size, :size] / np.outer(lengths, lengths)
         weights = np.linalg.lstsq(scaled, gram[:size, size] / lengths, DEPENDENT)[0]
         self._space.combine(x, (self._differences[:size], weights / lengths))
+        explained = np.vdot(gram[:size, size] / lengths, weights).real
+        return max(1 - explained / (gram[size, size].real or 1), EPSILON) ** 0.5

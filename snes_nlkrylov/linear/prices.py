@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from .._petsc.matrices import MATRIX_FREE
 from .._petsc.solvers import block_types, entries_a_row, factor_size, redundant_type
+from ..constants import LONG_ROW
 from ..records import PcKind
 from .vectors.space import Space
 
@@ -34,10 +35,14 @@ TYPICAL = {
 WHOLE_SOLVER = TYPICAL[PcKind.EXPENSIVE]._replace(application=1000)
 #: An entry of a factor costs so many of a product's in a solve. Factoring costs more solves with
 #: the root of the entries a row, and more again in PETSc's own code, which has no dense kernels.
-PER_ENTRY, PER_ROOT, WITHOUT_KERNELS = 3.5, 1.1, 2.0
+PER_ENTRY, PER_ROOT, WITHOUT_KERNELS = 3.5, 0.9, 2.4
 
 #: The Python calls in a step of our iterations take as long as a pass over so many entries.
 PYTHON_STEP = 2e5
+#: Our work around a step of Newton's: in those Python calls, in passes, and in products.
+AROUND_PYTHON, AROUND_PASSES, AROUND_PRODUCTS = 3, 25, 3
+#: A product reads a value and an index of half its width for each entry.
+PASSES_AN_ENTRY = 1.5
 
 _DIRECT = "lu", "cholesky", "qr", "svd"
 #: Their set-up costs less than an assembly. None is PETSc's default before its first set-up.
@@ -48,6 +53,12 @@ _CHEAP_BLOCKS = {"", "none", "jacobi", "sor", "ilu", "icc"}
 def python_passes(space: Space) -> float:
     """The Python calls in a step of our iterations, in passes over a rank's part of a vector."""
     return PYTHON_STEP * space.ranks / max(space.dimension, 1)
+
+
+def overhead(space: Space, entries: float) -> float:
+    """The price of our calls and vector work around a step of Newton's, or around a shortcut."""
+    passes = AROUND_PYTHON * python_passes(space) + AROUND_PASSES
+    return AROUND_PRODUCTS + passes / (PASSES_AN_ENTRY * (entries or LONG_ROW))
 
 
 def kind_of(pc: PETSc.PC, matrix: PETSc.Mat) -> PcKind:

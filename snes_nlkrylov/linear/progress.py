@@ -8,6 +8,7 @@ from collections.abc import Callable
 from petsc4py import PETSc
 
 from .._petsc import ksp as petsc_ksp
+from ..records import Outcome
 
 Reason = PETSc.KSP.ConvergedReason
 #: Another PC or another method may get past these.
@@ -24,7 +25,8 @@ class Progress:
         # A program may set a monitor on one rank alone.
         is_watched = any(ksp.comm.tompi4py().allgather(is_watched))
         self._show_solution = show_solution if is_watched else None
-        self.steps, self.reason, self.norm = -1, 0, math.inf
+        self.steps, self.reason = -1, 0
+        self._norms: list[float] = []
 
     @property
     def steps_left(self) -> int:
@@ -36,16 +38,25 @@ class Progress:
 
     def is_done(self, norm: float) -> bool:
         """Count a step that has left this norm of the residual. The first call is for the start."""
-        ksp, self.steps, self.norm = self._ksp, self.steps + 1, norm if norm >= 0 else math.inf
+        ksp, self.steps, norm = self._ksp, self.steps + 1, norm if norm >= 0 else math.inf
+        self._norms.append(norm)
         if self._show_solution:
             self._show_solution()
-        ksp.logConvergenceHistory(self.norm)
-        petsc_ksp.show_step(ksp, self.steps, self.norm)
-        self.reason = ksp.callConvergenceTest(self.steps, self.norm)
+        ksp.logConvergenceHistory(norm)
+        petsc_ksp.show_step(ksp, self.steps, norm)
+        self.reason = ksp.callConvergenceTest(self.steps, norm)
         if not self.reason and self.steps_left <= 0:
             self.reason = Reason.DIVERGED_MAX_IT
         return bool(self.reason)
 
     def measure_from(self, first_norm: float) -> None:
         """Give the test the start's norm again, as a new PC has another preconditioned norm."""
-        self._ksp.callConvergenceTest(0, first_norm if first_norm >= 0 else math.inf)
+        self._norms[0] = first_norm if first_norm >= 0 else math.inf
+        self._ksp.callConvergenceTest(0, self._norms[0])
+
+    def reduction_since(self, step: int) -> float:
+        is_known = step <= self.steps and 0 < self._norms[step] < math.inf
+        return self._norms[-1] / self._norms[step] if is_known else 1.0
+
+    def outcome_since(self, step: int) -> Outcome:
+        return Outcome(self.steps - step, self.reduction_since(step), self.reason > 0)

@@ -11,12 +11,12 @@ from petsc4py import PETSc
 from .._petsc.ksp import has_own_test
 from .._petsc.solvers import reuses, set_up_state
 from ..constants import BALANCED, PETSC_RESTART, STAGNATION, TIGHTEST
-from ..records import Aim, Outcome, Sizes, Stop
+from ..records import Aim, Sizes, Stop
 from ..watchdog import Backoff
 from .account import digits
-from .cycles import Cycles
 from .guess import PastSolutions
 from .progress import Progress, Reason
+from .slow_modes import SlowModeSolver, long_solve
 from .solver import Client, LinearSolver
 from .stock import StockMethod
 from .system import INNER_SOLVE, IsDone
@@ -48,8 +48,8 @@ class SequenceSolver(LinearSolver):
         self._build: Callable[[PETSc.Vec], None] = PETSc.Vec.zeroEntries
         #: How far the true residual has lagged behind the preconditioned one, on a new PC.
         self._lag = 1.0
-        #: What the last iteration has left of its residual.
-        self._last_reduction = TIGHTEST
+        #: The steps a digit of the last iteration.
+        self._pace = 0.0
         self._states: tuple[int, ...] = ()
         #: It counts the work of all solves.
         self.client = Client()
@@ -71,7 +71,7 @@ class SequenceSolver(LinearSolver):
             self._r.aypx(-1.0, b)
             self._stock.prepare("gmres", ksp.getPC(), self.system.is_left, is_transposed=True)
             with self._correcting(self._stock.build_solution):
-                reason = self._stock.solve(self._r, self._correction, self._progress.is_done, 0)
+                reason = self._stock.solve(self._r, self._correction, self._progress.is_done)
             return self._progress.reason or reason
 
     @contextmanager
@@ -93,21 +93,21 @@ class SequenceSolver(LinearSolver):
             self.end()
 
     def _solve(self) -> int:
-        progress, norm = self._progress, self._measure()
+        progress = self._progress
+        if self._ksp.getInitialGuessNonzero():
+            self._find_residual()
+        else:
+            self._b.copy(self._r)
         self._r.copy(self._first_r)
-        if progress.is_done(norm) and (progress.reason > 0 or not self.pc.is_old):
-            return progress.reason
-        if not progress.reason:
-            self._guess()
+        self._guess()
         self._iterate_on_pc()
-        if self._has_blind_pc(norm) or (self.pc.is_old and not progress.is_final):
+        if self._has_blind_pc() or (self.pc.is_old and not progress.is_final):
             if not self._renew_pc():
                 return Reason.DIVERGED_PCSETUP_FAILED
             self._iterate_on_pc()
         if progress.is_final:
             return progress.reason
-        self._measure()
-        progress.reason = 0
+        self._start_again()
         reason = self._by_stock_method("gmres", progress.is_done)
         return progress.reason or reason
 
@@ -142,14 +142,14 @@ class SequenceSolver(LinearSolver):
     def _reduction(self) -> float:
         return max(self._ksp.rtol, TIGHTEST)
 
-    def _has_blind_pc(self, first_norm: float) -> bool:
+    def _has_blind_pc(self) -> bool:
         """Whether an old PC has passed the test by hiding a part of the true residual."""
         progress = self._progress
         if not (progress.reason > 0 and self.system.is_left) or progress.steps_left <= 0:
             return False
         self._find_residual()
         norm, first = self.space.norms(self._r, self._first_r)
-        lag = norm / (first or 1) / max(progress.norm / (first_norm or 1), self._reduction())
+        lag = norm / (first or 1) / max(progress.reduction_since(0), self._reduction())
         if not self.pc.is_old:
             self._lag = max(lag, 1.0)
         return lag > BALANCED * self._lag and not self.space.anywhere(has_own_test(self._ksp))
@@ -160,7 +160,7 @@ class SequenceSolver(LinearSolver):
         if self.system.is_left:
             self.system.precondition_plainly(self._first_r, self._z)
             self._progress.measure_from(self.space.norms(self._z)[0])
-        self._progress.is_done(self._measure())
+        self._start_again()
         return True
 
     # The steps
@@ -169,95 +169,103 @@ class SequenceSolver(LinearSolver):
         self.system.multiply_plainly(self._x, self._r)
         self._r.aypx(-1.0, self._b)
 
-    def _measure(self) -> float:
-        """The norm of the present residual that the KSP tests."""
+    def _start_again(self) -> None:
+        """Go on from the solution so far. Whoever does so shows its residual as the next step."""
         self._find_residual()
-        if not self.system.is_left:
-            return self.space.norms(self._r)[0]
-        self.system.precondition_plainly(self._r, self._z)
-        return self.space.norms(self._z)[0]
+        self._progress.reason = 0
+
+    def _show_residual(self) -> bool:
+        """Make z = M⁻¹r if the test needs it. True if the test ends the solve."""
+        if self.system.is_left:
+            self.system.precondition_plainly(self._r, self._z)
+        return self._progress.is_done(
+            *self.space.norms(self._z if self.system.is_left else self._r)
+        )
 
     def _guess(self) -> None:
         """It counts as a step. It is paused while it saves less than its products cost."""
-        account, past, before = self.account, self._past, self._progress.norm
+        account, past, system = self.account, self._past, self.system
         is_solved = account.pc_is_exact and not self.pc.is_old
-        if is_solved or not past.size or not self._guesses.is_due():
+        if is_solved or not past.size or not self._guesses.is_due() or self._show_residual():
             return
-        past.project(self.system, self.system.weigh(self._r, self._g), self._correction)
-        self._x.swap(self._correction)
+        left = past.project(system, system.weigh(self._r, self._g), self._correction)
         self._x.axpy(1.0, self._correction)
-        if not (norm := self._measure()) < before:
-            self._x.swap(self._correction)
-            self._measure()
-            self._guesses.note(has_paid=False)
-            return
-        saved = digits(norm / before) * self.race.last_steps / digits(self._last_reduction)
-        cost = past.products / account.prices.application + self.system.is_left
-        self._guesses.note(has_paid=saved > cost)
-        self._progress.is_done(norm)
+        self._find_residual()
+        cost = past.products / account.prices.application + system.is_left
+        self._guesses.note(has_paid=digits(left) * self._pace > cost)
 
     def _iterate_on_pc(self) -> None:
         """Until the test is content, the iteration stagnates, or an old PC has cost a set-up."""
-        progress, system = self._progress, self.system
+        progress, system, limit = self._progress, self.system, math.inf
         if progress.reason:
             return
-        first_step, first_norm, limit = progress.steps, progress.norm, math.inf
         if self.pc.is_old:
             limit = self.account.affordable_steps(self._reduction())
             self.pc.hold()
-
-        def outcome() -> Outcome:
-            reduction = progress.norm / (first_norm or 1)
-            return Outcome(progress.steps - first_step, reduction, progress.reason > 0)
-
-        def until(steps: float) -> IsDone:
-            return lambda norm: progress.is_done(norm) or progress.steps - first_step >= steps
-
-        if system.is_singular:
-            self._by_stock_method("gmres", until(limit))
-        elif self.kind.is_cheap:
-            self._under_cheap_pc(until, outcome, limit)
-        else:
-            self._by_our_iteration(until(limit))
-        self.note_solve(outcome())
-        self._last_reduction = min(outcome().reduction, 0.5)
-
-    def _under_cheap_pc(
-        self, until: Callable[[float], IsDone], outcome: Callable[[], Outcome], limit: float
-    ) -> None:
-        """PETSc's methods run in C, so they take the short solves."""
-        system, race, progress = self.system, self.race, self._progress
+        first_step = progress.steps + 1
         if self._suits_cg is None:
             self._r.copy(self._g)
             self._suits_cg = system.is_symmetric(self._g, *self._past.spare_vectors)
-        if race.favours_cycles(system.entries, restarts=not self._suits_cg):
-            cycles = self.iteration()
-            assert isinstance(cycles, Cycles)
-            self._by_our_iteration(until(limit))
-            race.note_cycles(outcome(), system.entries, cycles.is_short)
-            return
-        if self._suits_cg:
-            patience = CG_PATIENCE * race.last_steps + STAGNATION if race.last_steps else math.inf
-            self._by_stock_method("cg", until(min(limit, patience, progress.steps_left / 2)))
-            race.note_stock(outcome(), system.entries)
-            self._suits_cg = progress.is_final or outcome().steps >= limit
+        if self._prefers_our_iteration():
+            self._by_our_iteration(first_step + limit)
+            outcome = progress.outcome_since(first_step)
+            self.race.note_cycles(outcome, system.entries, is_short=False)
         else:
-            self._by_stock_method("gmres", until(min(limit, PETSC_RESTART)))
-        if not progress.reason and outcome().steps < limit:
-            self._measure()
-            self._by_our_iteration(until(limit))
+            self._by_stock_then_ours(first_step + limit)
+            outcome = progress.outcome_since(first_step)
+            self.race.note_stock(outcome, system.entries)
+        if outcome.steps > 0:
+            self._pace = outcome.steps / (digits(outcome.reduction) or math.inf)
+            self.note_solve(outcome)
+            if slow_modes := self._slow_modes():
+                slow_modes.note_solve(outcome.steps, outcome.reduction)
 
-    def _by_our_iteration(self, is_done: IsDone) -> None:
-        system, iteration, before = self.system, self.iteration(), self._progress.steps
+    def _prefers_our_iteration(self) -> bool:
+        """PETSc's methods run in C, so they take the solves that are too short for a window."""
+        system, race = self.system, self.race
+        if system.is_singular or self.account.pc_is_exact:
+            return False
+        if self.kind.is_cheap:
+            return race.favours_cycles(system.entries, restarts=not self._suits_cg)
+        slow_modes = self._slow_modes()
+        is_paused = slow_modes and slow_modes.is_window_paused
+        return race.last_steps > long_solve(system) and not is_paused
+
+    def _slow_modes(self) -> SlowModeSolver | None:
+        return self._iteration if isinstance(self._iteration, SlowModeSolver) else None
+
+    def _by_stock_then_ours(self, last_step: float) -> None:
+        """Ours go on if CG meets a matrix that does not suit it, or GMRES would restart."""
+        progress, last_steps = self._progress, self.race.last_steps
+        if self._suits_cg:
+            patience = CG_PATIENCE * last_steps + STAGNATION if last_steps else math.inf
+            kind, patience = "cg", min(patience, progress.steps_left / 2)
+        else:
+            kind, patience = "gmres", math.inf if self.system.is_singular else PETSC_RESTART
+        self._by_stock_method(kind, self._until(min(last_step, progress.steps + 1 + patience)))
+        if progress.is_final or progress.steps >= last_step:
+            return
+        self._suits_cg = False
+        if not (progress.reason or self.system.is_singular):
+            self._start_again()
+            self._by_our_iteration(last_step)
+
+    def _until(self, last_step: float) -> IsDone:
+        progress = self._progress
+        return lambda norm: progress.is_done(norm) or progress.steps >= last_step
+
+    def _by_our_iteration(self, last_step: float) -> None:
+        system, iteration = self.system, self.iteration()
+        if self._show_residual():
+            return
         if not system.is_left:
             system.precondition_plainly(self._r, self._z)
         with self._correcting(iteration.build_solution), INNER_SOLVE, suppress(Stop):
             self._correction.zeroEntries()
-            iteration.iterate(system.weigh(self._r, self._g), self._z, is_done)
+            iteration.iterate(system.weigh(self._r, self._g), self._z, self._until(last_step))
             iteration.build_solution(self._correction)
-        if self._progress.reason <= 0:
+        if self._progress.reason <= 0 and self._progress.steps < last_step:
             iteration.forget()
-        self.client.counts.inner_steps += self._progress.steps - before
 
     def _by_stock_method(self, kind: str, is_done: IsDone) -> int:
         self._stock.prepare(kind, self.pc.pc, self.system.is_left)

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from ..constants import BALANCED, CONTRACTS, LONG_ROW, LONG_SOLVE, STAGNATION
 from ..records import Aim, Outcome
-from ..watchdog import Watchdog
+from ..watchdog import Backoff, Watchdog
 from .account import digits
 from .gcr import Gcr
 from .system import IsDone, Show
@@ -21,6 +21,9 @@ EXACT = 1e-8
 POOR = 0.5
 #: This part of the steps that old factors may take shows whether they will be enough.
 SHOWS_RATE = 0.25
+#: A window's images and its orthogonalisation cost about what is saved if it leaves this part of
+#: the steps. It is judged over so many solves.
+WINDOW_PAYS, TRIAL_SOLVES = 0.75, 4
 
 
 class SlowModeSolver:
@@ -33,6 +36,15 @@ class SlowModeSolver:
         self._gcr = Gcr(space, space.block(size), space.block(size), space.block(min(k, size - 1)))
         self._left = space.vector()
         self._version = 0
+        #: The steps a digit of the last long solve that began with no window.
+        self._pace = math.inf
+        #: The steps of the solves since then, and what they would have been at that pace.
+        self._taken: list[tuple[int, float]] = []
+        self._windows = Backoff()
+
+    @property
+    def is_window_paused(self) -> bool:
+        return self._windows.is_paused
 
     @property
     def window_size(self) -> int:
@@ -69,6 +81,7 @@ class SlowModeSolver:
                 gcr.restart()
             steps, has_direction = steps + 1, gcr.iterate(self._system)
         gcr.step.copy(x)
+        self.note_solve(steps, reduction)
         return Outcome(steps, reduction, has_arrived)
 
     def iterate(self, g: PETSc.Vec, z: PETSc.Vec, is_done: IsDone) -> None:
@@ -90,11 +103,27 @@ class SlowModeSolver:
         self._gcr.update_step()
         self._gcr.step.copy(x)
 
+    def note_solve(self, steps: int, reduction: float) -> None:
+        """Weigh the window against solves without one, and pause it if it saves too little."""
+        if not self.window_size:
+            self._pace, self._taken = steps / (digits(reduction) or math.inf), []
+            self._windows.is_due()
+            return
+        self._taken.append((steps, self._pace * digits(reduction)))
+        if len(self._taken) == TRIAL_SOLVES:
+            taken, without = map(sum, zip(*self._taken))
+            self._taken = []
+            self._windows.note(has_paid := taken <= WINDOW_PAYS * without)
+            if not has_paid:
+                self._gcr.drop_window()
+
     def _begin(self, g: PETSc.Vec, z: PETSc.Vec) -> None:
         gcr, system = self._gcr, self._system
         if self._version != system.version:
-            gcr.note_new_operator(LONG_SOLVE * max(LONG_ROW / (system.entries or LONG_ROW), 1))
+            gcr.note_new_operator(long_solve(system))
         self._version = system.version
+        if self._windows.is_paused:
+            gcr.drop_window()
         gcr.begin(system, g, z)
         # Weighted rows can stall where the application's left-preconditioned KSP does not. And a
         # multigrid cycle often raises the residual, so that a loose solve ends sooner on the left.
@@ -118,6 +147,11 @@ class SlowModeSolver:
         if aim.norm < math.inf:
             shortfall = max(shortfall, self.space.norms(system.unweighted(left))[0] / aim.norm)
         return shortfall
+
+
+def long_solve(system: WeightedSystem) -> float:
+    """The steps beyond which a solve's slow modes are worth a product each to keep."""
+    return LONG_SOLVE * max(LONG_ROW / (system.entries or LONG_ROW), 1)
 
 
 def _is_hopeless(steps: int, limit: float, reduction: float, aim: Aim) -> bool:

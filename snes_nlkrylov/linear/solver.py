@@ -144,12 +144,18 @@ class LinearSolver:
 
     # The solves
 
-    def solve_aside(self, f: PETSc.Vec, z: PETSc.Vec, x: PETSc.Vec, reduction: float) -> bool:
-        """Solve J·x = f roughly on the kept matrix and PC, unseen by the KSP. z is M⁻¹f."""
+    def solve_aside(
+        self, f: PETSc.Vec, z: PETSc.Vec, x: PETSc.Vec, reduction: float, is_decisive: bool = False
+    ) -> bool:
+        """Solve J·x = f roughly on the kept matrix and PC, unseen by the KSP. z is M⁻¹f.
+
+        It `is_decisive` if giving up would cost a whole solve. It may then take as long as one.
+        """
         if self.account.pc_is_exact and not self.pc.is_old:
             z.copy(x)
             return True
-        outcome = self._iterate(f, z, x, Aim(reduction), self.account.affordable_steps(reduction))
+        limit = self.account.affordable_steps(self._ksp.rtol if is_decisive else reduction)
+        outcome = self._iterate(f, z, x, Aim(reduction), limit)
         self.note_solve(outcome)
         return outcome.has_arrived
 
@@ -160,7 +166,8 @@ class LinearSolver:
                 outcome = iteration.solve(g, z, x, aim, limit, client.show)
         except Stop:
             outcome = Outcome(0, 1.0, has_arrived=False)
-        if not outcome.has_arrived:
+        # One that has only run out of steps has still found slow modes.
+        if not outcome.has_arrived and outcome.steps < limit:
             iteration.forget()
         client.counts.inner_steps += outcome.steps
         return outcome

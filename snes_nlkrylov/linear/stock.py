@@ -26,17 +26,19 @@ class StockMethod:
         """It tests the preconditioned residual if the PC `is_left`, and else the true one."""
         ksp, self._is_transposed = self._ksp, is_transposed
         ksp.setPC(pc)
-        ksp.setType(kind)
+        # On the right the PC may vary, as under any flexible method that the application had.
+        ksp.setType("fgmres" if kind == "gmres" and not (is_left or is_transposed) else kind)
         ksp.setNormType(_Norm.PRECONDITIONED if is_left else _Norm.UNPRECONDITIONED)
         ksp.setPCSide(_Side.LEFT if is_left or kind == "cg" else _Side.RIGHT)
 
-    def solve(self, b: PETSc.Vec, x: PETSc.Vec, is_done: IsDone, first_step: int = 1) -> int:
-        """`is_done` hears of each step from `first_step` on. Returns the KSP's own reason."""
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec, is_done: IsDone) -> int:
+        """`is_done` hears of the start and of each step. Returns the KSP's own reason."""
+        last_step = -1
 
         def test(_: PETSc.KSP, step: int, norm: float) -> int:
-            nonlocal first_step
+            nonlocal last_step
             # GMRES tests a step again when it restarts.
-            is_new, first_step = step >= first_step, max(first_step, step + 1)
+            is_new, last_step = step > last_step, step
             return _Reason.CONVERGED_ITS if is_new and is_done(norm) else 0
 
         ksp = self._ksp

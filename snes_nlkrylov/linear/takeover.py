@@ -59,11 +59,11 @@ class TakeoverSolver(LinearSolver):
         account = self.account
         return not (self._iterates or account.pc_is_exact or account.lack_of_pc)
 
-    def steps_of_stock_solve(self) -> float:
+    def steps_of_stock_solve(self, ksp: PETSc.KSP) -> float:
         """The applications that the KSP alone would take on a new PC."""
         if self.account.pc_is_exact:
             return 1.0 + self._iterates
-        return 1.0 + self.account.steps_without_window(self._ksp.getTolerances()[0])
+        return 1.0 + self.account.steps_without_window(ksp.rtol)
 
     def note_matrix(
         self, operator: PETSc.Mat, matrix: PETSc.Mat, free: PETSc.Vec | None = None
@@ -126,6 +126,8 @@ class TakeoverSolver(LinearSolver):
         if not outcome.has_arrived and self.pc.is_old:
             steps += outcome.steps
             self.note_solve(outcome)
+            if self.kind.is_cheap and self.window_size:
+                self._cycles().offer(x, outcome.steps)
             self._start_again(x)
             self.pc.set_up()
             self.count_set_up("slow convergence")

@@ -3,16 +3,25 @@
 from __future__ import annotations
 
 import math
+from itertools import product
 from typing import Protocol
 
 import numpy as np
 from petsc4py import PETSc
 
-from .._petsc.calls import EPSILON
+from .._petsc.calls import EPSILON, Array
 from ..linear.vectors.space import Space
 
-#: The solves that are remembered, at two vectors each, and those that a polynomial goes through.
-SOLVES, ORDER = 6, 3
+#: The solves that are remembered, at two vectors each.
+SOLVES = 6
+#: Keeps the fit of nearly equal residuals from following their rounding errors.
+DAMPING = 1e4 * EPSILON
+#: A prediction is tried if the old residuals explain this part of the new one's squared norm.
+EXPLAINED = 0.75
+#: Row j holds the weights of the j-th backward difference, newest first.
+_DIFFERENCES = np.array(
+    [[(-1) ** age * math.comb(j, age) for age in range(SOLVES + 1)] for j in range(SOLVES + 1)]
+)
 
 
 class Start(Protocol):
@@ -34,7 +43,8 @@ class PastSolves:
     def __init__(self, space: Space) -> None:
         self._space = space
         self._residuals, self._steps = space.block(SOLVES), space.block(SOLVES)
-        self._gram = np.zeros((SOLVES, SOLVES), PETSc.ScalarType)
+        #: The dot products of the residuals, and those of the steps.
+        self._grams = np.zeros((2, SOLVES, SOLVES), PETSc.ScalarType)
         self._solves = self._measured = 0
 
     @property
@@ -55,18 +65,38 @@ class PastSolves:
         size = min(self._solves, SOLVES)
         if not size:
             return False
-        old, gram = self._residuals[:size], self._gram[:size, :size]
-        slots = [number % SOLVES for number in range(self._measured, self._solves)[-SOLVES:]]
-        pairs = *((old.vecs[slot], old) for slot in slots), (start.f, old)
-        *columns, overlap = self._space.dots(*pairs)
-        for slot, column in zip(slots, columns):
-            gram[:, slot], gram[slot, :] = column, column.conj()
-        self._measured, order = self._solves, min(size, ORDER)
-        (norm,) = self._space.norms(start.f)
-        overlap, weights = overlap / start.norm, np.zeros(size, gram.dtype)
-        for age in range(1, order + 1):
-            weights[(self._solves - age) % SOLVES] = -((-1) ** age) * math.comb(order, age)
-        damped = gram + 1e4 * EPSILON * gram.trace() * np.eye(size)
-        weights += np.linalg.solve(damped, overlap - gram @ weights)
+        overlap, square = self._measure(start, size)
+        gram, weights = self._grams[0, :size, :size], self._extrapolation(size)
+        damped = gram + DAMPING * gram.trace() * np.eye(size)
+        weights = weights + np.linalg.solve(damped, overlap - gram @ weights)
         self._space.combine(step, (self._steps[:size], start.norm * weights))
-        return bool(np.vdot(overlap, weights).real >= 0.75 * (norm / start.norm) ** 2)
+        return bool(np.vdot(overlap, weights).real >= EXPLAINED * square)
+
+    def _measure(self, start: Start, size: int) -> tuple[Array, float]:
+        """Fill in the new solves' dot products. Returns those of f, scaled as the old ones are."""
+        blocks = self._residuals[:size], self._steps[:size]
+        slots = [number % SOLVES for number in range(self._measured, self._solves)[-SOLVES:]]
+        pairs = [(block.vecs[slot], block) for slot in slots for block in blocks]
+        *columns, overlap, square = self._space.dots(
+            *pairs, (start.f, blocks[0]), (start.f, start.f)
+        )
+        for (slot, gram), column in zip(product(slots, self._grams), columns):
+            gram[:size, slot], gram[slot, :size] = column, column.conj()
+        self._measured = self._solves
+        return overlap / start.norm, square.item().real / start.norm**2
+
+    def _extrapolation(self, size: int) -> Array:
+        """The weights of a polynomial through the last steps, by their slots.
+
+        Its order is that whose backward difference is smallest, as in a multistep method.
+        """
+        by_age = np.arange(self._solves - 1, self._solves - 1 - size, -1) % SOLVES
+        differences = np.empty((size, size))
+        differences[:, by_age] = _DIFFERENCES[:size, :size]
+        gram = self._grams[1, :size, :size].real
+        order = int(((differences @ gram) * differences).sum(1).argmin())
+        # While the differences still fall, the next one is likely to be smaller yet.
+        order = max(order + (order == size - 1), 1)
+        weights = np.empty(size)
+        weights[by_age] = -_DIFFERENCES[order, 1 : size + 1]
+        return weights

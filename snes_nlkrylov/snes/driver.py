@@ -211,9 +211,15 @@ class Driver:
                 self._kept = Kept(x, self.method, settings, facts.has_shells)
             else:
                 self.choice = SHORT_OF_MEMORY
+        if self._kept and not facts.bounded:
+            self.choice = self._kept.paying_level(self.choice)
+
+    @property
+    def _kept_at_work(self) -> Kept | None:
+        return None if self.choice.level is Level.PLAIN else self._kept
 
     def _by_petsc(self, snes: PETSc.SNES, loop: Loop, monitor: Monitor | None) -> Ending | None:
-        kept, counts, search = self._kept, self._counts, PetscLineSearch(snes)
+        kept, counts, search = self._kept_at_work, self._counts, PetscLineSearch(snes)
         steps = kept.steps if kept else None
         watch = partial(monitor.emit_newtons, steps, counts) if monitor else None
         accelerate = partial(self._acceleration, kept, snes, monitor) if kept else None
@@ -228,6 +234,8 @@ class Driver:
             Departures(solve, waypoints, read_facts).solve(rescue, limit)
         else:
             solve.run()
+        if kept and solve.is_one_success and solve.acceleration:
+            kept.settle(solve.acceleration)
         if self.settings.scale is not None and not self._is_guest and snes.getConvergedReason() > 0:
             balancing = self._in_python(snes, read_facts(), monitor, None, has_window=True)
             balancing.balance(waypoints.start)
@@ -301,7 +309,7 @@ class Driver:
 
     def _note_level(self, snes: PETSc.SNES) -> None:
         """Some causes of a lower level show only during the solve."""
-        kept, counts, facts = self._kept, self._counts, self.facts
+        kept, counts, facts = self._kept_at_work, self._counts, self.facts
         assert facts
         if not kept:
             counts.inner_steps = max(counts.inner_steps, snes.getLinearSolveIterations())

@@ -11,10 +11,11 @@ from .._petsc.ksp import show_step
 from .._petsc.snes import time_step
 from ..constants import SPARE_MEMORY
 from ..linear.memory import shortage
-from ..linear.prices import Prices
+from ..linear.prices import Prices, overhead
 from ..linear.solver import Client
 from ..linear.takeover import TakeoverSolver
 from ..nonlinear.newton.acceleration import Acceleration, Purity
+from ..nonlinear.newton.payoff import Payoff
 from ..nonlinear.newton.shortcuts import Shortcuts
 from ..nonlinear.newton.steps import NewtonSteps, Terms
 from ..nonlinear.nlkrylov.bounded_steps import BoundedSteps
@@ -24,6 +25,7 @@ from ..nonlinear.problem.problem import Problem
 from ..records import Counts, Method
 from ..stopwatch import Timed
 from .choices import Choices
+from .level import LINEAR_SOLVES_HAVE_LOST, SHORTCUTS_HAVE_LOST, Choice, Level
 from .monitor import Monitor
 from .settings import Settings
 from .totals import Meter
@@ -39,6 +41,7 @@ class Kept:
         self.key, self._settings = self.key_for(x, settings, has_shells), settings
         self.steps = NewtonSteps(TakeoverSolver(x, settings.sizes(method), has_shells))
         self._shortcuts: tuple[Shortcuts, Purity] | None = None
+        self._payoffs = {Level.SHORTCUTS: Payoff(), Level.LINEAR: Payoff()}
 
     @staticmethod
     def key_for(x: PETSc.Vec, settings: Settings, has_shells: bool) -> tuple[object, ...]:
@@ -54,6 +57,21 @@ class Kept:
     def is_impure(self) -> bool:
         """Whether the residual has been seen to depend on more than x."""
         return bool(self._shortcuts and self._shortcuts[1].is_refuted)
+
+    def paying_level(self, choice: Choice) -> Choice:
+        """The choice, or the highest level below it that is not paused."""
+        if choice.level is Level.SHORTCUTS and not self._payoffs[Level.SHORTCUTS].is_due():
+            choice = SHORTCUTS_HAVE_LOST
+        return choice if self._payoffs[Level.LINEAR].is_due() else LINEAR_SOLVES_HAVE_LOST
+
+    def settle(self, acceleration: Acceleration) -> None:
+        """Charge a solve that has converged to the highest level that has worked in it."""
+        linear, settings = self.steps.linear, self._settings
+        # Who asks for a level wants it whatever the size, and given costs are in another unit.
+        is_free = settings.asks_for_something
+        bill = acceleration.bill(0.0 if is_free else overhead(linear.space, linear.system.entries))
+        level = Level.SHORTCUTS if bill.trials else Level.LINEAR
+        self._payoffs[level].note(bill.saving(linear.account.prices))
 
     def client(
         self,

@@ -31,15 +31,21 @@ class NewtonSolve:
     ) -> None:
         self.snes, self._loop, self._counts, self._timed = snes, loop, counts, timed
         self._accelerate, self._watch = accelerate, watch
-        self._acceleration: Acceleration | None = None
+        self.acceleration: Acceleration | None = None
         #: Whether the PC's set-up has failed in the last run of the loop.
         self.pc_has_failed = False
+        self._runs = 0
+
+    @property
+    def is_one_success(self) -> bool:
+        """Whether a single run of the loop has converged, so that all work is that run's."""
+        return self._runs == 1 and self.snes.getConvergedReason() > 0 and bool(self.snes.its)
 
     def run(self, take_over: TakeOver | None = None, at_once: bool = False) -> NewtonRun:
         """`take_over` may replace `bt` once that creeps, or `at_once`."""
-        snes = self.snes
-        self._acceleration = self._accelerate() if self._accelerate else None
-        run = NewtonRun(snes, self._counts, self._timed, self._acceleration, take_over, self._watch)
+        snes, self._runs = self.snes, self._runs + 1
+        self.acceleration = self._accelerate() if self._accelerate else None
+        run = NewtonRun(snes, self._counts, self._timed, self.acceleration, take_over, self._watch)
         run(self._loop, at_once)
         self.pc_has_failed = get_over_failed_pc(snes)
         return run
@@ -62,12 +68,12 @@ class NewtonSolve:
         start.copy(x)
         self._timed(snes.computeFunction)(x, f)
         snes.setFunctionNorm(f.norm())
-        if self._acceleration:
-            self._acceleration.start_over()
+        if self.acceleration:
+            self.acceleration.start_over()
 
     def search_by(self, damping: NaturalDamping) -> Search:
         """Its search, with the residual and the PC of the running loop."""
-        snes, acceleration = self.snes, self._acceleration
+        snes, acceleration = self.snes, self.acceleration
         plainly = self._timed(partial(_apply_as_it_is, snes.getKSP().getPC()))
         precondition = acceleration.precondition if acceleration else plainly
         compute, damping.took_whole_step = self._timed(snes.computeFunction), False

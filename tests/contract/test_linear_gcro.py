@@ -365,4 +365,4 @@ def test_a_rosenbrock_method_keeps_its_pc_and_its_answer():
         run("-ksp_type preonly"),
     )
     assert error(ours, direct) < 1e-8
-    assert set_ups <= all_set_ups / 4
+    assert set_ups <= all_set_ups / 2

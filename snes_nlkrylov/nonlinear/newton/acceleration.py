@@ -10,6 +10,7 @@ from ..._petsc.matrices import application_sets_lag
 from ..._petsc.newton import assemble, set_jacobian_lag
 from ..._petsc.snes import checks_jacobian_domain, set_norms, take_jacobian_domain_error
 from ...linear.solver import Client
+from .payoff import Bill
 from .shortcuts import Shortcuts
 from .steps import LAST_CHANCES, Iterate, NewtonSteps, Terms
 
@@ -71,6 +72,7 @@ class Acceleration:
         self._has_begun = self._has_stepped = self._holds_lag = False
         #: The limit on iterations; the planner's error and matrix age at the last shortcuts.
         self._max_it, self._error, self._age = 0, 0.0, 0.0
+        self._target, self._trials, self._steps_replaced = 0.0, 0, 0.0
         steps.linear.begin(self._ksp, client)
 
     def arrive(self, iteration: int) -> None:
@@ -93,6 +95,7 @@ class Acceleration:
     def _begin(self) -> None:
         terms = self._read_terms(self._snes.getFunctionNorm())
         goes_on, self._max_it = self._steps.begin(self._x, self._f, terms), terms.stopping.max_it
+        self._target = terms.stopping.target
         if self._shortcuts:
             if not goes_on:
                 self._shortcuts.forget()
@@ -166,6 +169,7 @@ class Acceleration:
             take_jacobian_domain_error(snes)
         )
         if not is_outside and self._shortcuts.have_stayed_in_basin(start, here):
+            self._steps_replaced += self._shortcuts.steps_replaced
             return True
         self._steps.planner.undo_moves(self._error, is_start=not snes.getIterationNumber())
         # The PC may have been made at the point that is now given up.
@@ -199,7 +203,7 @@ class Acceleration:
         self._call_residual()
         self._f.copy(point.f)
         (point.norm,) = self._steps.space.norms(point.f)
-        self._last_called = point
+        self._last_called, self._trials = point, self._trials + 1
 
     def _call_residual(self) -> None:
         self._steps.linear.pc.release()
@@ -239,10 +243,19 @@ class Acceleration:
         if has_converged:
             self._steps.end(self._x, self._f)
             self._purity.solves += 1
+            self._steps.planner.one_step_sufficed = self._snes.getIterationNumber() == 1 and (
+                not self._bypassed or self._shortcuts.remainder < self._target
+            )
         elif self._has_begun:
             self._steps.linear.lose_pc("the last solve failed")
         if self._shortcuts and self._has_begun:
             self._shortcuts.end(has_converged)
+
+    def bill(self, overhead: float) -> Bill:
+        """Of a solve that has converged."""
+        counts, steps = self._client.counts, self._snes.getIterationNumber()
+        stock = self._steps.linear.steps_of_stock_solve(self._ksp)
+        return Bill(counts, steps, self._trials, self._steps_replaced, stock, overhead)
 
     def _show_whole_update(self, before: Iterate) -> None:
         """After the solve, the SNES's update is the change of x between its last two iterations."""

@@ -102,15 +102,17 @@ class Basin:
             move.axpy(-1.0, error)
         else:
             linear.system.precondition_plainly(self._chord, move)
-        (error_size, move_size), (rows_bend,) = self._steps.space.sizes((error, move), (rows_bend,))
-        return error_size.over(move_size), rows_bend
+        sizes, (rows_bend,) = self._steps.space.sizes((error, move, self._remainder), (rows_bend,))
+        self.remainder_norm = sizes[2].length
+        return sizes[0].over(sizes[1]), rows_bend
 
     def _solved_remainder(self) -> float:
         """The size of J⁻¹r over that of δ, which the PC has only estimated.
 
         In a bent beam an old or an inexact PC overstates it severalfold.
         """
-        if not self._steps.linear.solve_aside(self._remainder, self._error, self._probe, ROUGHLY):
+        solve = self._steps.linear.solve_aside
+        if not solve(self._remainder, self._error, self._probe, ROUGHLY, is_decisive=True):
             return math.inf
         (error, move), _ = self._steps.space.sizes((self._probe, self._back))
         return error.over(move)

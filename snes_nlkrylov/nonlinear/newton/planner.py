@@ -38,6 +38,8 @@ class Planner:
         self._first_lipschitz = 0.0
         self.matrix_age = 0.0
         self._longest_step = 0.0
+        #: Whether a single step of Newton's has ended the last solve, or would have.
+        self.one_step_sufficed = False
 
     def begin_solve(self, stopping: Stopping, account: Account, change: float) -> None:
         """`change` is the relative change of the Jacobian that the application has announced."""
@@ -105,6 +107,8 @@ class Planner:
 
     def one_step_passes_test(self) -> bool:
         """Whether Newton's next step will meet the tolerance on ‖f‖, so that nothing is to save."""
+        if self.one_step_sufficed and not self._longest_step:
+            return True
         return self._curvature * self.error * self.error < self._stopping.target / SAFETY
 
     def newtons_aim(self, may_tighten: bool) -> Aim:
@@ -113,7 +117,7 @@ class Planner:
         if not (theta < SEEN_SMALL and self.error):
             return Aim(0.0)
         reduction = max(HIDDEN * theta, min(self._allowed_error() / self.error, ACCURATE))
-        if not self.is_within_reach():
+        if not (self.is_within_reach() or (self.one_step_sufficed and not self._longest_step)):
             return Aim(reduction)
         is_small = self.error < self.small_step or not self._stopping.target
         left = math.inf if is_small else self._stopping.target / SAFETY
@@ -177,3 +181,8 @@ def _steps(needed_digits: float, contraction: float) -> float:
     if needed_digits <= 0:
         return 0
     return math.ceil(needed_digits / digits(contraction)) if contraction < CONTRACTS else math.inf
+
+
+def newton_steps(theta: float, reduction: float) -> float:
+    """Those that gain this much, if the first leaves θ and each doubles the digits gained."""
+    return max(math.log2(1 + digits(reduction) / digits(min(theta, CONTRACTS_WELL))), 1.0)

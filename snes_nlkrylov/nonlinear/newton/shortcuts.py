@@ -10,6 +10,7 @@ from ...records import Counts
 from ...watchdog import Backoff
 from ..prediction import PastSolves
 from .basin import Basin
+from .planner import newton_steps
 from .secant import Secants
 from .steps import Iterate, NewtonSteps
 
@@ -64,7 +65,7 @@ class Shortcuts:
         self._old_matrix, self._all = self._pauses[not iteration]
         if not self._all.is_due():
             return start
-        self._largest_move = 0.0
+        self._largest_move, self._first_theta = 0.0, self._steps.planner.contraction()
         self._begin_secants(iteration)
         if self._may_predict(iteration) and self._predictions.is_due():
             here = self._predicted(start, evaluate) or start
@@ -83,7 +84,14 @@ class Shortcuts:
         aim = self._steps.planner.newtons_aim(may_tighten=False)
         have_stayed = self._basin.is_straight(start, here, self._largest_move, aim)
         self._all.note(have_stayed)
+        self.steps_replaced = newton_steps(
+            self._first_theta, here.z_size.length / start.z_size.length
+        )
         return have_stayed
+
+    @property
+    def remainder(self) -> float:
+        return self._basin.remainder_norm
 
     def _has_headroom(self, here: Iterate) -> bool:
         return CONTRACTS_WELL * here.norm > HEADROOM * self._floor

@@ -70,7 +70,7 @@ class NewtonSteps:
         self.linear.forget()
         self.planner, self._second_opinions = Planner(), Backoff()
         #: Whether the matrix holds a Jacobian of ours, and whether the last step had a new one.
-        self.has_matrix = self._is_fresh = False
+        self.has_matrix = self._is_fresh = self._was_damped = False
         #: Whether the application has written into the matrix between two steps.
         self.matrix_is_shared = False
         #: Whether no step has changed the sign of an unknown.
@@ -144,7 +144,8 @@ class NewtonSteps:
         planner, length, whole = self.planner, move.length, self.linear.step_length
         if not 0 < length + defect < math.inf or not length:
             return
-        if length < NEARLY_WHOLE * whole and not is_last:
+        self._was_damped = length < NEARLY_WHOLE * whole and not is_last
+        if self._was_damped:
             planner.observe_damping(length)
             planner.move(length, whole - length)
             return
@@ -205,7 +206,7 @@ class NewtonSteps:
         terms, planner, here, self._is_fresh = self._terms, self.planner, self.here, is_fresh
         if not (terms.may_loosen and iteration + LAST_CHANCES < terms.stopping.max_it):
             aim = Aim(0.0)
-        elif set_moves:
+        elif set_moves or (self.linear.system.has_bounds and iteration and self._was_damped):
             aim = Aim(LOOSEST)  # An accurate solve would be for the wrong unknowns.
         elif is_fresh:
             aim = planner.newtons_aim(terms.may_tighten)
