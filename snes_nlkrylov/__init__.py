@@ -51,4 +51,4 @@ if not _is_launcher():
     from .snes.misspelt import stand_in as _stand_in
 
     def __getattr__(name: str) -> object:
-        return _stand_in(name, ["GCR", "GMRESR", "GCRO", "LGMRES", "Orthomin"])
+        return _stand_in(name, ["GCR", "GMRESR", "GCRO", "LGMRES", "Orthomin", "LinearGCRO"])

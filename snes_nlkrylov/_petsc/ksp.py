@@ -68,7 +68,7 @@ def iterates(ksp: PETSc.KSP) -> bool:
 
 
 def tests_on_the_left(ksp: PETSc.KSP) -> bool:
-    """Whether it judges by the preconditioned residual, and so takes its PC for a fixed operator."""
+    """Whether it judges by the preconditioned residual, and so takes its PC to be fixed."""
     kind = ksp.getType()
     if kind == "python":
         return ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED
@@ -157,7 +157,7 @@ class PreSolveHook:
         self._theirs = theirs = c_void_p()
 
         def hook(ksp: int, *rest: int) -> int:
-            code = KspHook(theirs.value)(ksp, *rest) if theirs else 0
+            code = KspHook(theirs.value)(ksp, *rest) if theirs.value else 0
             if not code:
                 function(_pc(ksp))
             return code

@@ -17,10 +17,18 @@ TO_ROUNDING = 13.0
 SLOWDOWN = 0.1
 #: What is left of an expected change of the matrix after a set-up has forestalled it.
 FADING = 0.85
+#: A set-up is taken as insurance if the worst slowdown would cost so many.
+INSURANCE = 2.0
+#: A solve on an old PC may take so many times the steps of one on a new PC, and a set-up's worth.
+PATIENCE = 2
+_LEAST, _MOST_DIGITS = 1e-16, 16.0
 
 
 def digits(reduction: float) -> float:
-    return -math.log10(min(max(reduction, 1e-16), 1.0))
+    """Those that are gained: none by a growth, and no more than a number holds."""
+    if reduction <= _LEAST:
+        return _MOST_DIGITS
+    return -math.log10(reduction) if reduction < 1 else 0.0
 
 
 class Account:
@@ -77,7 +85,7 @@ class Account:
         else:
             worst = SLOWDOWN * self.expected_steps(reduction)
             # The age is only an estimate, and in a long solve a set-up is cheap insurance.
-            is_long = worst * prices.application >= 2 * prices.set_up
+            is_long = worst * prices.application >= INSURANCE * prices.set_up
             loss = worst if is_long else min(age / SLOWDOWN, 1) * worst
         is_due = (WASTE * self._waste + loss) * prices.application >= WASTE * prices.set_up
         return "slow convergence" if is_due else ""
@@ -85,7 +93,7 @@ class Account:
     def affordable_steps(self, reduction: float) -> float:
         """Those of a solve on the old PC, after which a set-up would have been cheaper."""
         prices = self.prices
-        return 2 * self.expected_steps(reduction) + 1 + prices.set_up / prices.application
+        return PATIENCE * self.expected_steps(reduction) + 1 + prices.set_up / prices.application
 
     def note_new_problem(self, change: float) -> None:
         """The application has moved on, and changed the matrix by `change` or as it last did."""

@@ -72,7 +72,7 @@ class Cycles:
         window, system = self._window, self._system
         is_left = system.is_left and not self._uses_cg(z)
         norm, z_norm, plain_norm = (n or 1.0 for n in self.space.norms(g, z, system.unweighted(g)))
-        self._begin(*((self._left, z, z_norm) if is_left else (system, g, norm)))
+        self._begin(is_left, *((z, z_norm) if is_left else (g, norm)))
         # A KSP with its PC on the left tests only the preconditioned residual.
         slack = max(min(BALANCED, LOOSEST / aim.reduction), 1.0) if system.is_left else 1.0
         part = min(aim.reduction * (1.0 if is_left else slack), aim.norm / plain_norm)
@@ -98,11 +98,10 @@ class Cycles:
 
         It gets the residual's norm after each step, on the side where the KSP has the PC.
         """
-        window, (operator, b) = self._window, (self._system, g)
-        if self._system.is_left:
-            operator, b = self._left, z
+        window, is_left = self._window, self._system.is_left
         self._cycle.forget_symmetry(allow_cg=False)
-        self._begin(operator, b, self.space.norms(b)[0])
+        b = z if is_left else g
+        self._begin(is_left, b, *self.space.norms(b))
         watchdog, has_ended, shown = Watchdog(STAGNATION, CONTRACTS), False, 0
 
         def show(step: int, norm: float) -> bool:
@@ -133,10 +132,11 @@ class Cycles:
             symmetry.assume_symmetry()
         return bool(self._is_symmetric) and symmetry.may_use_cg
 
-    def _begin(self, operator: Operator, b: PETSc.Vec, norm: float) -> None:
+    def _begin(self, is_left: bool, b: PETSc.Vec, norm: float) -> None:
         """Bring the window's images up to date, and take its part out of b."""
-        window, system, self._operator = self._window, self._system, operator
-        images_of = operator, system.version, system.set_ups * (operator is self._left)
+        window, system = self._window, self._system
+        self._operator = operator = self._left if is_left else system
+        images_of = is_left, system.version, system.set_ups * is_left
         if images_of != self._images_of:
             # New images cost a step each, which only long solves repay.
             window.size *= max(self._last_steps, self._offered_steps) > LONG_SOLVE

@@ -42,6 +42,8 @@ class LinearGCRO:
     def create(self, ksp: PETSc.KSP) -> None:
         process.retire_at_exit(ksp)
         with process.visible_errors(ksp):
+            if ksp.getClassName() != "KSP":
+                raise ValueError("LinearGCRO is a KSP; -snes_python_type takes snes_nlkrylov.GCRO")
             if self._ksp_handle not in (None, ksp.handle):
                 raise ValueError("this LinearGCRO serves another KSP; give each its own")
             self._ksp_handle = ksp.handle
@@ -81,8 +83,10 @@ class LinearGCRO:
         ksp.setPCSide(PETSc.PC.Side.LEFT)
         try:
             with process.visible_errors(ksp):
-                self._solver = self._solver or SequenceSolver(x, _SIZES, _has_shells(ksp))
-                reason = without_traps(solve, self._solver, ksp, b, x)
+                reason = without_traps(solve, self._solver_for(ksp, b, x), ksp, b, x)
+        except Exception as error:
+            cause = process.original_exception(error)
+            raise cause from cause.__cause__
         finally:
             ksp.setPCSide(side)
         self._solves += 1
@@ -91,6 +95,10 @@ class LinearGCRO:
         # A PC's own hooks run before `solve`, and need its set-up.
         (self._hook.detach if has_hooks(pc) else self._hook.attach)(ksp)
 
-
-def _has_shells(ksp: PETSc.KSP) -> bool:
-    return may_call_application(ksp.getOperators()[0], ksp.getPC())
+    def _solver_for(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> SequenceSolver:
+        if b.getSize() != x.getSize():
+            raise ValueError(f"LinearGCRO needs a square matrix, not {b.size} by {x.size}")
+        if not self._solver:
+            has_shells = may_call_application(ksp.getOperators()[0], ksp.getPC())
+            self._solver = SequenceSolver(x, _SIZES, has_shells)
+        return self._solver

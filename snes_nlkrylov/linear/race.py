@@ -11,7 +11,7 @@ from .account import digits
 from .prices import python_passes
 from .vectors.space import Space
 
-#: In passes over a vector, a product and a cheap PC together cost this much for each entry of a row.
+#: A product and a cheap PC together cost so many passes over a vector for each entry of a row.
 PER_ENTRY = 3.0
 #: The other passes in a step of CG or BiCGStab, and those in a step of ours beside the bases.
 SHORT_RECURRENCE, OWN_PASSES = 8, 12

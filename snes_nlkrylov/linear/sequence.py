@@ -18,7 +18,6 @@ from .guess import PastSolutions
 from .progress import Progress, Reason
 from .slow_modes import SlowModeSolver, long_solve
 from .solver import Client, LinearSolver
-from .stock import StockMethod
 from .system import INNER_SOLVE, IsDone
 
 #: CG that takes this many times the last solve's steps has met a matrix that does not suit it.
@@ -41,7 +40,6 @@ class SequenceSolver(LinearSolver):
         #: The residual r of that solution, M⁻¹r, and the residual of the start.
         self._r, self._z, self._first_r = self.space.block(3).vecs
         self._past, self._guesses = PastSolutions(self.space), Backoff()
-        self._stock = StockMethod(like.comm)
         #: Whether CG suits J and M; None until they have been probed.
         self._suits_cg: bool | None = None
         #: While an iteration runs, this writes its correction so far into a vector.
@@ -284,7 +282,3 @@ class SequenceSolver(LinearSolver):
             self._x.axpy(1.0, self._correction)
         elif self._progress.reason > 0:
             self._progress.reason = Reason.DIVERGED_NANORINF
-
-    def destroy(self) -> None:
-        self._stock.destroy()
-        super().destroy()

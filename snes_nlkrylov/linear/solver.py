@@ -12,7 +12,7 @@ from .._petsc import ksp as petsc_ksp
 from .._petsc.matrices import SHELLS
 from .._petsc.solvers import has_failed_here
 from ..constants import PETSC_RESTART, SPARE_MEMORY
-from ..records import Aim, Counts, Outcome, PcKind, Sizes, Stop
+from ..records import Aim, Counts, Outcome, PcKind, Sizes
 from ..stopwatch import Timed, untimed
 from .account import Account
 from .cycles import Cycles
@@ -21,7 +21,8 @@ from .preconditioner import Changes, KeptPreconditioner
 from .prices import TYPICAL, WHOLE_SOLVER, Prices, estimate_prices, kind_of
 from .race import Race
 from .slow_modes import SlowModeSolver
-from .system import INNER_SOLVE, Show
+from .stock import StockMethod
+from .system import Show
 from .vectors.contiguous import create_space
 from .weighted import WeightedSystem
 
@@ -56,6 +57,7 @@ class LinearSolver:
         self.pc = KeptPreconditioner()
         self.system = WeightedSystem(self.space, self.pc)
         self._g = self.space.vector()
+        self._stock = StockMethod()
         self._iteration: Iteration | None = None
         self.kind, self._estimated = PcKind.NONE, TYPICAL[PcKind.NONE]
         self._matrices = PETSc.Mat(), PETSc.Mat()
@@ -144,34 +146,6 @@ class LinearSolver:
 
     # The solves
 
-    def solve_aside(
-        self, f: PETSc.Vec, z: PETSc.Vec, x: PETSc.Vec, reduction: float, is_decisive: bool = False
-    ) -> bool:
-        """Solve J·x = f roughly on the kept matrix and PC, unseen by the KSP. z is M⁻¹f.
-
-        It `is_decisive` if giving up would cost a whole solve. It may then take as long as one.
-        """
-        if self.account.pc_is_exact and not self.pc.is_old:
-            z.copy(x)
-            return True
-        limit = self.account.affordable_steps(self._ksp.rtol if is_decisive else reduction)
-        outcome = self._iterate(f, z, x, Aim(reduction), limit)
-        self.note_solve(outcome)
-        return outcome.has_arrived
-
-    def _iterate(self, f: PETSc.Vec, z: PETSc.Vec, x: PETSc.Vec, aim: Aim, limit: float) -> Outcome:
-        g, client, iteration = self.system.weigh(f, self._g), self._client, self.iteration()
-        try:
-            with INNER_SOLVE:
-                outcome = iteration.solve(g, z, x, aim, limit, client.show)
-        except Stop:
-            outcome = Outcome(0, 1.0, has_arrived=False)
-        # One that has only run out of steps has still found slow modes.
-        if not outcome.has_arrived and outcome.steps < limit:
-            iteration.forget()
-        client.counts.inner_steps += outcome.steps
-        return outcome
-
     def iteration(self) -> Iteration:
         """That for this kind of PC. It gets its vectors now, and more once it runs out of room."""
         present, sizes = self._iteration, self._sizes
@@ -218,5 +192,6 @@ class LinearSolver:
             self._iteration.space.destroy()
         self.system.matrix = PETSc.Mat()
         self._matrices = self.system.matrix, self.system.matrix
+        self._stock.destroy()
         self.pc.destroy()
         self.space.destroy()

@@ -15,16 +15,17 @@ _NO_LIMIT = 2**31 - 1
 class StockMethod:
     """Runs in C, and hands each step's norm to the caller's test."""
 
-    def __init__(self, comm: PETSc.Comm) -> None:
-        self._ksp = PETSc.KSP().create(comm)
-        # Under this prefix no option of the user's applies to it.
-        self._ksp.setOptionsPrefix("nlkrylov_stock_")
-        self._ksp.setTolerances(max_it=_NO_LIMIT)
-        self._is_transposed = False
+    def __init__(self) -> None:
+        self._ksp, self._is_transposed = PETSc.KSP(), False
 
     def prepare(self, kind: str, pc: PETSc.PC, is_left: bool, is_transposed: bool = False) -> None:
         """It tests the preconditioned residual if the PC `is_left`, and else the true one."""
         ksp, self._is_transposed = self._ksp, is_transposed
+        if not ksp:
+            ksp.create(pc.comm)
+            # Under this prefix no option of the user's applies to it.
+            ksp.setOptionsPrefix("nlkrylov_stock_")
+            ksp.setTolerances(max_it=_NO_LIMIT)
         ksp.setPC(pc)
         # On the right the PC may vary, as under any flexible method that the application had.
         ksp.setType("fgmres" if kind == "gmres" and not (is_left or is_transposed) else kind)

@@ -13,12 +13,15 @@ from .._petsc.calls import EPSILON
 from .._petsc.matrices import can_multiply
 from .._petsc.solvers import get_over_failure
 from ..constants import CONTRACTS, PETSC_RESTART, TIGHTEST
-from ..records import Aim, Outcome, PcKind, Sizes
+from ..records import Aim, Outcome, PcKind, Sizes, Stop
 from .cycles import Cycles
 from .solver import Client, LinearSolver
+from .system import INNER_SOLVE
 
 #: No true residual gets below this, as a differenced product has only half the digits.
 DIFFERENCING_ERROR = 30 * EPSILON**0.5
+#: CG tests one norm, where our iterations test two. So it is asked for this much more.
+CG_MARGIN = 2.0
 #: Gives M⁻¹b, which the caller may have already.
 FirstDirection = Callable[[], PETSc.Vec]
 _Reason = PETSc.KSP.ConvergedReason
@@ -83,6 +86,57 @@ class TakeoverSolver(LinearSolver):
         if not (has_succeeded := super().set_up_now(cause)):
             get_over_failure(self.pc.pc)
         return has_succeeded
+
+    def solve_aside(
+        self, f: PETSc.Vec, z: PETSc.Vec, x: PETSc.Vec, reduction: float, is_decisive: bool = False
+    ) -> bool:
+        """Solve J·x = f roughly on the kept matrix and PC, unseen by the KSP. z is M⁻¹f.
+
+        It `is_decisive` if giving up would cost a whole solve. It may then take as long as one.
+        """
+        system, ksp = self.system, self._ksp
+        if self.account.pc_is_exact and not self.pc.is_old:
+            z.copy(x)
+            return True
+        limit = self.account.affordable_steps(
+            min(ksp.rtol, reduction) if is_decisive else reduction
+        )
+        may_use_cg = self.kind.is_cheap and ksp.getType() == "cg" and not system.is_weighted
+        if may_use_cg and not self.race.favours_cycles(system.entries, restarts=False):
+            outcome = self._by_stock_cg(f, x, reduction / CG_MARGIN, limit)
+        else:
+            outcome = self._iterate(f, z, x, Aim(reduction), limit)
+        self.note_solve(outcome)
+        return outcome.has_arrived
+
+    def _by_stock_cg(self, f: PETSc.Vec, x: PETSc.Vec, reduction: float, limit: float) -> Outcome:
+        """It needs three vectors, where the cycles would take some seventy."""
+        norms: list[float] = []
+
+        def is_done(norm: float) -> bool:
+            norms.append(norm)
+            return not reduction * norms[0] < norm < math.inf or len(norms) > limit
+
+        if self.pc.is_old:
+            self.pc.hold()
+        self._stock.prepare("cg", self.pc.pc, is_left=True)
+        self._client.timed(self._stock.solve)(f, x, is_done)
+        steps, left = max(len(norms) - 1, 0), norms[-1] / norms[0] if norms and norms[0] else 1.0
+        self._count_steps(steps)
+        return Outcome(steps, left, left <= reduction) if left >= 0 else Outcome(steps, 1.0, False)
+
+    def _iterate(self, f: PETSc.Vec, z: PETSc.Vec, x: PETSc.Vec, aim: Aim, limit: float) -> Outcome:
+        g, client, iteration = self.system.weigh(f, self._g), self._client, self.iteration()
+        try:
+            with INNER_SOLVE:
+                outcome = iteration.solve(g, z, x, aim, limit, client.show)
+        except Stop:
+            outcome = Outcome(0, 1.0, has_arrived=False)
+        # One that has only run out of steps has still found slow modes.
+        if not outcome.has_arrived and outcome.steps < limit:
+            iteration.forget()
+        client.counts.inner_steps += outcome.steps
+        return outcome
 
     def take_next_solve(
         self, aim: Aim, first_direction: FirstDirection, first: Callable[[], None] | None = None
@@ -291,11 +345,15 @@ class TakeoverSolver(LinearSolver):
             client.timed(self._method.run_applications)()
         finally:
             ksp.setTolerances(rtol=own_rtol, max_it=own_max_it)
-        steps = ksp.getIterationNumber()
-        client.counts.inner_steps += steps
-        client.counts.products += steps * self._iterates
-        client.counts.applications += steps + self._iterates
+        self._count_steps(steps := ksp.getIterationNumber())
         return steps
+
+    def _count_steps(self, steps: int) -> None:
+        """Those of a method of PETSc's."""
+        counts = self._client.counts
+        counts.inner_steps += steps
+        counts.products += steps * self._iterates
+        counts.applications += steps + self._iterates
 
     def _measure(self, b: PETSc.Vec, x: PETSc.Vec) -> tuple[float, float]:
         """Put b - Jx into `residual`. Returns the norms of b and of that."""

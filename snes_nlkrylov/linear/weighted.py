@@ -150,7 +150,7 @@ class WeightedSystem:
         return None if self.is_weighted else hermitian_flag(self.matrix)
 
     def is_symmetric(self, u: PETSc.Vec, v: PETSc.Vec, w: PETSc.Vec, z: PETSc.Vec) -> bool:
-        """Whether J and M⁻¹ are Hermitian on the span of u and Ju. It overwrites the other three."""
+        """Whether J and M⁻¹ are Hermitian on the span of u and Ju. v, w and z are overwritten."""
         if self.is_weighted or self.hermitian_flag() is False:
             return False
         self.multiply(u, v)

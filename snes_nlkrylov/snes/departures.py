@@ -8,7 +8,7 @@ from collections.abc import Callable
 from petsc4py import PETSc
 
 from .._petsc.linesearch import PetscLineSearch
-from .._petsc.snes import Reason, set_reason, time_step
+from .._petsc.snes import Reason, set_reason
 from ..nonlinear.newton.damping import VERY_SHORT, Creep, NaturalDamping
 from ..nonlinear.newton.loop import NewtonRun, Search
 from ..nonlinear.problem.facts import Facts
@@ -101,10 +101,11 @@ class Departures:
 
     def _take_over(self, creep: Creep) -> Search | None:
         """Natural damping's search in place of a creeping `bt`, or None if `bt` must go on."""
-        snes, waypoints, facts = self._snes, self._waypoints, self._read_facts()
-        if not (self._leaves_path_to_us(facts) and _allows_natural_damping(facts)):
-            return None
+        snes, waypoints = self._snes, self._waypoints
         if creep.length > VERY_SHORT and not self._is_cold(creep.first_step):
+            return None
+        facts = self._read_facts()
+        if not (self._leaves_path_to_us(facts) and _allows_natural_damping(facts)):
             return None
         snes.getSolution().copy(waypoints.fork)
         self._fork = creep.iteration, snes.getFunctionNorm()
@@ -116,12 +117,12 @@ class Departures:
     def _leaves_path_to_us(self, facts: Facts) -> bool:
         """Whether the application has left the search, the solver and the test as PETSc has them.
 
-        The failure of its own test is final. A TS needs to see a failure, so as to cut its step.
+        The failure of its own test is final.
         """
         has_own_search = facts.search_is_chosen or facts.edits_steps or facts.has_objective
         has_own_solver = facts.ksp_changes_the_system or facts.has_right_npc or facts.lags
         has_own_test = facts.has_own_test or not facts.tests
-        if has_own_search or has_own_solver or has_own_test or time_step(self._snes):
+        if has_own_search or has_own_solver or has_own_test:
             return False
         return not PetscLineSearch(self._snes).is_tuned()
 
@@ -151,9 +152,11 @@ class Departures:
             return
         set_reason(snes, 0)
         may_damp = not self._fork and _allows_natural_damping(self._read_facts())
-        if may_damp and self._damps_from_start(steps):
-            return
-        if not rescue(self._waypoints.start, steps, finish):
+        if may_damp:
+            if self._damps_from_start(steps):
+                return
+            steps -= snes.getIterationNumber()
+        if steps <= 1 or not rescue(self._waypoints.start, steps, finish):
             set_reason(snes, reason)
             snes.setIterationNumber(iteration)
             solve.pc_has_failed = pc_has_failed

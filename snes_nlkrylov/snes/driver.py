@@ -14,6 +14,7 @@ from .._petsc.bounds import has_bounds
 from .._petsc.linesearch import PetscLineSearch
 from .._petsc.matrices import application_sets_lag
 from .._petsc.newton import Loop
+from .._petsc.snes import time_step
 from .._petsc.traps import without_traps
 from ..linear.solver import Client
 from ..linear.vectors.space import Space
@@ -228,7 +229,8 @@ class Driver:
         waypoints = self._waypoints_from(snes)
         if search.is_natural():
             Departures(solve, waypoints, read_facts).damp_from_first_step()
-        elif may_depart and not search.is_chosen():
+        # A TS needs to see a failure, so that it can cut its step.
+        elif may_depart and not (search.is_chosen() or time_step(snes)):
             waypoints.bt_creeps &= self.settings.recycle is not False
             rescue, limit = partial(self._rescue, snes), self.choices.steps_for_resorts
             Departures(solve, waypoints, read_facts).solve(rescue, limit)

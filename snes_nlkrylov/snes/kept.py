@@ -14,7 +14,7 @@ from ..linear.memory import shortage
 from ..linear.prices import Prices, overhead
 from ..linear.solver import Client
 from ..linear.takeover import TakeoverSolver
-from ..nonlinear.newton.acceleration import Acceleration, Purity
+from ..nonlinear.newton.acceleration import Acceleration
 from ..nonlinear.newton.payoff import Payoff
 from ..nonlinear.newton.shortcuts import Shortcuts
 from ..nonlinear.newton.steps import NewtonSteps, Terms
@@ -40,7 +40,7 @@ class Kept:
     def __init__(self, x: PETSc.Vec, method: Method, settings: Settings, has_shells: bool) -> None:
         self.key, self._settings = self.key_for(x, settings, has_shells), settings
         self.steps = NewtonSteps(TakeoverSolver(x, settings.sizes(method), has_shells))
-        self._shortcuts: tuple[Shortcuts, Purity] | None = None
+        self._shortcuts: Shortcuts | None = None
         self._payoffs = {Level.SHORTCUTS: Payoff(), Level.LINEAR: Payoff()}
 
     @staticmethod
@@ -56,7 +56,7 @@ class Kept:
     @property
     def is_impure(self) -> bool:
         """Whether the residual has been seen to depend on more than x."""
-        return bool(self._shortcuts and self._shortcuts[1].is_refuted)
+        return bool(self._shortcuts and self._shortcuts.purity.is_refuted)
 
     def paying_level(self, choice: Choice) -> Choice:
         """The choice, or the highest level below it that is not paused."""
@@ -105,7 +105,8 @@ class Kept:
         may_loosen = facts.search_takes_good_steps and not is_exact
         may_tighten = not (snes.getUseEW() or facts.differenced or facts.has_own_test)
         stopping = choices.stopping(snes, norm, facts.has_own_test)
-        return Terms(stopping, time_step(snes), settings.recycle, may_loosen, may_tighten)
+        recycle, ends_fresh = settings.recycle, settings.final_jacobian
+        return Terms(stopping, time_step(snes), recycle, may_loosen, may_tighten, ends_fresh)
 
     def acceleration(
         self,
@@ -116,11 +117,10 @@ class Kept:
         monitor: Monitor | None,
     ) -> Acceleration:
         if takes_shortcuts and not self._shortcuts:
-            self._shortcuts = Shortcuts(self.steps), Purity()
+            self._shortcuts = Shortcuts(self.steps)
         shortcuts = self._shortcuts if takes_shortcuts else None
-        ends_fresh = self._settings.final_jacobian or not takes_shortcuts
         note = monitor.note if monitor else _ignore
-        return Acceleration(snes, self.steps, client, read_terms, shortcuts, ends_fresh, note)
+        return Acceleration(snes, self.steps, client, read_terms, shortcuts, note)
 
     def bounded_steps(
         self, client: Client, read_terms: Callable[[float], Terms], problem: Problem, norm: float

@@ -63,6 +63,9 @@ class NonlinearKrylov:
 
     def create(self, snes: PETSc.SNES) -> None:
         process.retire_at_exit(snes)
+        with process.visible_errors(snes):
+            if snes.getClassName() != "SNES":
+                raise ValueError("this class is a SNES; a KSP takes snes_nlkrylov.LinearGCRO")
         self._check_owner(snes)
         self._snes_handle = snes.handle
         PetscLineSearch(snes).mark_if_unchosen()

@@ -1,6 +1,7 @@
 """LinearGCRO behaves as a KSP does, and keeps its PC over a sequence of matrices."""
 
 import gc
+from ctypes import c_int
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ from models import (
     error,
     fill,
     fill_matrix,
+    get,
     implicit_stepper,
     march,
     new_matrix,
@@ -26,7 +28,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 from support import WORLD, keep, options, raises
 
-from snes_nlkrylov import LinearGCRO
+from snes_nlkrylov import GCRO, LinearGCRO
 
 pytestmark = pytest.mark.mpi
 
@@ -306,6 +308,7 @@ def test_the_applications_word_on_set_ups_holds():
     assert (held_pc.set_ups, eager_pc.set_ups) == (1, 5)
 
 
+@pytest.mark.skipif(WORLD.size > 1, reason="Eisenstat's PC fails in parallel under any KSP")
 def test_a_pc_that_changes_the_system():
     Sequence("-pc_type eisenstat -ksp_rtol 1e-9", wind=0.2).run(5)
 
@@ -337,6 +340,38 @@ def test_one_instance_serves_one_ksp():
     keep(PETSc.KSP().createPython(solver))
     with raises(ValueError, "serves another KSP"):
         keep(PETSc.KSP().create()).createPython(solver)
+
+
+def test_the_classes_are_not_taken_for_each_other():
+    with raises(ValueError, "is a KSP"):
+        keep(PETSc.SNES().create()).createPython(LinearGCRO())
+    with raises(ValueError, "snes_nlkrylov.LinearGCRO"):
+        keep(PETSc.KSP().create()).createPython(GCRO())
+
+
+def test_a_rectangular_matrix_is_refused():
+    matrix = PETSc.Mat().createAIJ((6, 4), nnz=1)
+    matrix.assemble()
+    ksp, (x, b) = keep(PETSc.KSP().createPython(LinearGCRO())), matrix.createVecs()
+    ksp.getPC().setType("none")
+    ksp.setOperators(matrix)
+    with raises(ValueError, "square"):
+        ksp.solve(b, x)
+
+
+def test_an_exception_in_a_monitor_leaves_x_finite_and_the_pc_free():
+    def refuse(ksp, step, norm):
+        if step == 2:
+            raise KeyError("enough")
+
+    sequence = Sequence(GAMG)
+    sequence.run(3)
+    sequence.ksp.setMonitor(refuse)
+    sequence.move(1.0)
+    with raises(KeyError, "enough"):
+        sequence.solve()
+    assert np.isfinite(whole(sequence.x)).all()
+    assert not get("PCGetReusePreconditioner", c_int, sequence.ksp.getPC())
 
 
 def test_the_view_counts_solves_and_set_ups(capfd):

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 from petsc4py import PETSc
-from support import Dense, assert_root, linear, paper, solve
+from support import Dense, assert_root, keep, linear, paper, solve
 
+from snes_nlkrylov import LinearGCRO
 from snes_nlkrylov.linear.vectors import blas
 
 pytestmark = pytest.mark.mpi
@@ -54,3 +55,26 @@ def test_gcro_minimises_over_the_whole_krylov_space():
     images = np.column_stack([np.linalg.matrix_power(A, j) @ b for j in range(1, 5)])
     best = np.linalg.norm(b - images @ np.linalg.lstsq(images, b, rcond=None)[0])
     assert result.norms[1] == pytest.approx(best, rel=100 * RTOL)
+
+
+@pytest.mark.parametrize("hermitian", [True, False])
+@pytest.mark.parametrize("pc", ["jacobi", "gamg"])
+def test_linear_gcro_on_a_sequence(pc, hermitian):
+    generator, n = np.random.default_rng(2), 120
+    B, change = draw(generator, n, n) / n**0.5, np.diag(generator.uniform(size=n))
+    A = B @ B.conj().T + np.eye(n) / 50 if hermitian else B / 1.5 + (1 + UNIT / 4) * np.eye(n)
+    matrix = PETSc.Mat().createAIJ(n, nnz=(n, n))
+    (x, b), rows = matrix.createVecs(), slice(*matrix.getOwnershipRange())
+    ksp, load = keep(PETSc.KSP().createPython(LinearGCRO())), draw(generator, n)
+    ksp.getPC().setType(pc)
+    ksp.setTolerances(rtol=RTOL)
+    for time in 0.01 * np.arange(6):
+        present = (A + time * change).astype(PETSc.ScalarType)
+        matrix.setValues(range(n)[rows], range(n), present[rows])
+        matrix.assemble()
+        b.array[:] = load[rows]
+        ksp.setOperators(matrix)
+        ksp.solve(b, x)
+        root = np.linalg.solve(present, load)
+        assert ksp.getConvergedReason() > 0
+        np.testing.assert_allclose(x.array_r, root[rows], atol=1e3 * RTOL * abs(root).max())

@@ -78,6 +78,7 @@ def test_same_root_and_counts_on_1_2_3_and_8_ranks(tmp_path):
         "pdes.py -problem conduction -n 24",
         "pdes.py -problem 3d -n 12",
         "custom_subroutine.py",
+        "semi_implicit.py -n 32 -steps 8",
         "time_stepping.py -n 24 -snes_nlkrylov_recycle",
         "continuation.py -n 24 -steps 6 -snes_nlkrylov_recycle",
     ],

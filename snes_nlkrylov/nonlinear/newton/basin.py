@@ -42,6 +42,8 @@ class Basin:
         first, last = space.scratch.getOwnershipRange()
         self._weights = _random_weights(first, last + MOST_PROBES * _SHIFT)
         self._terms, self._reach = np.empty((2, last - first), PETSc.RealType)
+        #: ‖r‖ of the last test.
+        self.remainder_norm = math.inf
 
     def contracts(self, before: Size, after: Size) -> bool:
         """The sizes are those of M⁻¹f. A step that fails this test wanders."""

@@ -75,7 +75,7 @@ class NewtonRun:
         if self._take_over:
             self._follow_search(iteration)
         if acceleration:
-            acceleration.arrive(iteration)
+            acceleration.arrive()
         if self._watch:
             self._watch(iteration)
         applications_hook()

@@ -8,6 +8,7 @@ Deuflhard, "Newton Methods for Nonlinear Problems", sections 2.1.1, 2.1.2 and 2.
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 from ...constants import CONTRACTS, CONTRACTS_WELL, LOOSEST, TIGHTEST, WASTE
 from ...linear.account import Account, digits
@@ -24,6 +25,16 @@ SAFETY = 2.0
 LEAST_GAIN = 1e-5
 #: However near the root a step starts, its linear solve gains this much.
 ACCURATE = 3e-3
+#: A prediction must save so many times its residual and its application, as it may also fail.
+PREDICTION_MARGIN = 2.0
+
+
+class Estimates(NamedTuple):
+    """Those that shortcuts change, and that go back with x if they are undone."""
+
+    error: float
+    longest_step: float
+    theta: float
 
 
 class Planner:
@@ -32,12 +43,17 @@ class Planner:
     def __init__(self) -> None:
         #: ω, and what a Newton step leaves of ‖f‖ over its squared length. Neither is known yet.
         self._lipschitz = self._curvature = math.inf
-        #: The distance to the root; and that at the last solve's start, over ‖f‖ there.
-        self.error = self.error_per_norm = math.inf
         #: ω as the last step from a start has shown it. It is often far above that near the root.
         self._first_lipschitz = 0.0
+        #: The distance to the root; and that at the last solve's start, over ‖f‖ there.
+        self.error = self.error_per_norm = math.inf
         self.matrix_age = 0.0
+        #: The longest step of this solve, which is 0 at its start.
         self._longest_step = 0.0
+        #: The length below which a step ends the solve, by the SNES's stol.
+        self._small_step = 0.0
+        #: The distance from which one Newton step ends the solve.
+        self._reach = 0.0
         #: Whether a single step of Newton's has ended the last solve, or would have.
         self.one_step_sufficed = False
 
@@ -48,21 +64,25 @@ class Planner:
         self.error = self.error_per_norm * stopping.first_norm if stopping.first_norm else 0.0
         self.matrix_age += change
         account.note_new_problem(change)
-        #: The length below which a step ends the solve.
-        self.small_step = 0.0
 
     def contraction(self, age: float = 0.0) -> float:
-        """θ of the next step."""
-        lipschitz = max(self._lipschitz, 0.0 if self._longest_step else self._first_lipschitz)
+        """θ of the next step, on a matrix of this age."""
+        lipschitz = self._lipschitz
+        if not self._longest_step:
+            lipschitz = max(lipschitz, self._first_lipschitz)
         is_known = self.error + lipschitz < math.inf
         return age + lipschitz * self.error / 2 if is_known else math.inf
 
     # What the steps have shown
 
+    def observe_norm_of_x(self, norm: float) -> None:
+        self._small_step = self._stopping.stol * norm
+        self._update_reach()
+
     def observe_newton(self, length: float, theta: float, defect: float, is_last: bool) -> None:
         """Nonlinearity has left θ of the error, and `defect` of ‖f‖, after a whole step."""
         lipschitz, curvature = 2 * theta / length, defect / length / length
-        if is_last or length < self.small_step:
+        if is_last or length < self._small_step:
             # Rounding may be all that is left, so these are only upper bounds.
             lipschitz, curvature = min(self._lipschitz, lipschitz), min(self._curvature, curvature)
         self._set_lipschitz(lipschitz)
@@ -72,16 +92,9 @@ class Planner:
         """A line search has cut a step to this length, which is about 1/ω."""
         self._set_lipschitz(1 / length)
 
-    def _set_lipschitz(self, lipschitz: float) -> None:
-        self._lipschitz = lipschitz
-        self._first_lipschitz = self._first_lipschitz if self._longest_step else lipschitz
-
-    def observe_old_matrix(self, length: float, theta: float) -> None:
+    def observe_kept_matrix(self, length: float, theta: float) -> None:
+        """What nonlinearity does not explain of θ is the age of the matrix."""
         self.matrix_age = max(theta - self._lipschitz * length / 2, 0.0)
-
-    def undo_moves(self, error: float, is_start: bool) -> None:
-        """x is back at a point with this error."""
-        self.error, self._longest_step = error, 0.0 if is_start else self._longest_step
 
     def move(self, length: float, error: float) -> None:
         """x has moved so far, and is now about `error` from the root."""
@@ -89,27 +102,40 @@ class Planner:
         ageing = min(self._lipschitz * length, 1.0) if length else 0.0
         self.matrix_age += ageing
         self._account.age += ageing
+        self._update_reach()
 
-    # What to do next
+    def estimates(self) -> Estimates:
+        return Estimates(self.error, self._longest_step, self.contraction())
+
+    def restore(self, estimates: Estimates) -> None:
+        self.error, self._longest_step, _ = estimates
+        self._update_reach()
+
+    def _set_lipschitz(self, lipschitz: float) -> None:
+        self._lipschitz = lipschitz
+        self._first_lipschitz = self._first_lipschitz if self._longest_step else lipschitz
 
     def _allowed_error(self) -> float:
         """The longest step stands for the error at the start, which must fall by the tolerance."""
         return self._tolerance * max(self._longest_step, self.error) / SAFETY
 
-    def _reach(self) -> float:
-        """The distance from which one Newton step ends the solve."""
+    def _update_reach(self) -> None:
         by_norm = self._stopping.target / SAFETY / self._curvature if self._curvature else math.inf
         by_error = 2 * self._allowed_error() / self._lipschitz if self._lipschitz else math.inf
-        return max(math.sqrt(min(by_norm, by_error)), self.small_step / SAFETY)
+        self._reach = max(math.sqrt(min(by_norm, by_error)), self._small_step / SAFETY)
+
+    # What to do next
 
     def is_within_reach(self) -> bool:
-        return self.contraction() < CONTRACTS_WELL and self.error <= self._reach()
+        return self.error <= self._reach and self.contraction() < CONTRACTS_WELL
+
+    def _expects_one_step(self) -> bool:
+        return self.one_step_sufficed and not self._longest_step
 
     def one_step_passes_test(self) -> bool:
         """Whether Newton's next step will meet the tolerance on ‖f‖, so that nothing is to save."""
-        if self.one_step_sufficed and not self._longest_step:
-            return True
-        return self._curvature * self.error * self.error < self._stopping.target / SAFETY
+        left = self._curvature * self.error * self.error
+        return self._expects_one_step() or left < self._stopping.target / SAFETY
 
     def newtons_aim(self, may_tighten: bool) -> Aim:
         """The accuracy of the linear solve in the next step of Newton's loop."""
@@ -117,67 +143,67 @@ class Planner:
         if not (theta < SEEN_SMALL and self.error):
             return Aim(0.0)
         reduction = max(HIDDEN * theta, min(self._allowed_error() / self.error, ACCURATE))
-        if not (self.is_within_reach() or (self.one_step_sufficed and not self._longest_step)):
+        if not (self.is_within_reach() or self._expects_one_step()):
             return Aim(reduction)
-        is_small = self.error < self.small_step or not self._stopping.target
+        is_small = self.error < self._small_step or not self._stopping.target
         left = math.inf if is_small else self._stopping.target / SAFETY
         return Aim(reduction, left, may_tighten)
 
-    def _old_contraction(self) -> float:
-        theta = self.contraction(self.matrix_age)
-        # Secant pairs make up for a part of the age.
-        return theta / (1 + theta) if self._account.pc_is_exact and theta < math.inf else theta
-
-    def old_matrix_reduction(self) -> float:
+    def kept_matrix_reduction(self) -> float:
         """The accuracy of a linear solve on the kept matrix."""
-        enough = self._reach() / self.error / SAFETY if not self.is_within_reach() else 0.0
+        enough = 0.0 if self.is_within_reach() else self._reach / self.error / SAFETY
         return min(max(HIDDEN * self.contraction(self.matrix_age), enough, TIGHTEST), LOOSEST)
 
-    def old_matrix_pays(self) -> bool:
+    def kept_matrix_pays(self) -> bool:
         """Play the solve forward with and without an assembly, to where its last step starts."""
-        old, new, account = self._old_contraction(), self.contraction(), self._account
-        if not old < CONTRACTS_WELL or self.is_within_reach():
+        if self.is_within_reach() or not (old := self._kept_contraction()) < CONTRACTS_WELL:
             return False
-        prices, step = account.prices, self._price_of_step()
-        # Under old factors a new matrix costs a set-up, or about as much in inner steps.
-        renewal = prices.assembly + WASTE * prices.set_up * account.pc_is_exact
-        ahead = digits(self._reach() / self.error)
+        new, step, renewal = self.contraction(), self._price_of_step(), self._price_of_renewal()
+        ahead = digits(self._reach / self.error)
         # The test of the basin costs an application.
-        keeping = _steps(ahead, old) * step + prices.application
+        keeping = _linear_steps(ahead, old) * step + self._account.prices.application
         renewing = 0.0
         while ahead > 0:
             renewing, ahead = renewing + renewal + step, ahead - digits(new)
-            if renewing + _steps(ahead, 2 * new) * step < keeping:
+            # After a Newton step that leaves θ, its matrix has an age of 2θ.
+            if renewing + _linear_steps(ahead, 2 * new) * step < keeping:
                 return False
             new *= new
         return True
 
-    def old_matrix_ends_sooner(self, norm: float, steps_left: int) -> bool:
+    def kept_matrix_ends_sooner(self, norm: float, steps_left: int) -> bool:
         """Whether steps on the kept matrix end the solve for less than an assembly and a step."""
-        if not (self._old_contraction() < CONTRACTS_WELL and norm and self.error):
+        if not (self._kept_contraction() < CONTRACTS_WELL and norm and self.error):
             return False
         needed = min(self._stopping.target / norm / SAFETY, self._allowed_error() / self.error)
-        steps = _steps(digits(needed), self._old_contraction())
+        steps = _linear_steps(digits(needed), self._kept_contraction())
         is_cheaper = (steps - 1) * self._price_of_step() < self._account.prices.assembly
-        return is_cheaper and 2 * steps < steps_left
+        return is_cheaper and SAFETY * steps < steps_left
 
     def prediction_pays(self) -> bool:
         """It costs a residual and two or three applications, and may save a whole Newton step."""
-        prices = self._account.prices
-        renewal = prices.assembly + WASTE * prices.set_up * self._account.pc_is_exact
-        saved = renewal + self._price_of_step()
-        return not self.is_within_reach() and saved > SAFETY * (
-            prices.residual + prices.application
-        )
+        prices, saved = self._account.prices, self._price_of_renewal() + self._price_of_step()
+        is_cheap = saved > PREDICTION_MARGIN * (prices.residual + prices.application)
+        return is_cheap and not self.is_within_reach()
+
+    def _kept_contraction(self) -> float:
+        theta = self.contraction(self.matrix_age)
+        # Secant pairs make up for a part of the age.
+        return theta / (1 + theta) if self._account.pc_is_exact and theta < math.inf else theta
 
     def _price_of_step(self) -> float:
         account = self._account
         applications = 1 + account.expected_steps(CONTRACTS_WELL)
         return account.prices.residual + account.prices.application * applications
 
+    def _price_of_renewal(self) -> float:
+        """Under old factors a new matrix also costs a set-up, or about as much in inner steps."""
+        prices = self._account.prices
+        return prices.assembly + WASTE * prices.set_up * self._account.pc_is_exact
 
-def _steps(needed_digits: float, contraction: float) -> float:
-    """Those of a linear rate."""
+
+def _linear_steps(needed_digits: float, contraction: float) -> float:
+    """Those of an iteration that leaves the same part of the error each time."""
     if needed_digits <= 0:
         return 0
     return math.ceil(needed_digits / digits(contraction)) if contraction < CONTRACTS else math.inf

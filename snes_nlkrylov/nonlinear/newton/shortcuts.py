@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
 
 from ...constants import CONTRACTS_WELL
 from ...records import Counts
@@ -11,6 +13,7 @@ from ...watchdog import Backoff
 from ..prediction import PastSolves
 from .basin import Basin
 from .planner import newton_steps
+from .purity import Purity
 from .secant import Secants
 from .steps import Iterate, NewtonSteps
 
@@ -22,26 +25,42 @@ HEADROOM = 10.0
 Evaluate = Callable[[Iterate], None]
 
 
+class Pauses(NamedTuple):
+    """Each pauses a kind of shortcut while it keeps failing."""
+
+    #: Steps on the kept matrix that do not contract.
+    kept_matrix: Backoff
+    #: Any shortcuts that the new Jacobian refutes.
+    undone: Backoff
+
+
 class Shortcuts:
-    """Takes the shortcuts that pay and contract, and pauses those that keep failing."""
+    """Takes the shortcuts that pay and contract, and has the new Jacobian confirm them."""
 
     def __init__(self, steps: NewtonSteps) -> None:
         self._steps, self._linear, self._space = steps, steps.linear, steps.space
-        self._basin, self._past = Basin(steps), PastSolves(steps.space)
+        self._past, self._step = PastSolves(steps.space), steps.space.vector()
         self._secants: Secants | None = None
-        (self._step,) = steps.space.block(1).vecs
+        self.purity = Purity()
         self.forget()
+
+    @cached_property
+    def _basin(self) -> Basin:
+        """Its vectors are made for the first shortcut, which many runs never take."""
+        return Basin(self._steps)
 
     def forget(self) -> None:
         self._past.forget()
-        #: These pause the predictions; the steps on the kept matrix; and both. The last two are
-        #: kept apart for a solve's start, where the application has just changed the problem.
+        self.purity.forget()
         self._predictions = Backoff()
-        self._pauses = {at_start: (Backoff(), Backoff()) for at_start in (True, False)}
+        # A solve's start has pauses of its own, as the application has just changed the problem.
+        self._at_start, self._later = Pauses(Backoff(), Backoff()), Pauses(Backoff(), Backoff())
 
     def begin(self, floor: float, counts: Counts, note: Callable[[str], None]) -> None:
         """`floor` is the ‖f‖ at which the solve, or its linear solver, is content."""
         self._floor, self._counts, self._note = floor, counts, note
+        #: In this solve: the residuals at shortcuts, and the steps that Newton would have taken.
+        self.trials, self.steps_replaced = 0, 0.0
 
     def end(self, has_converged: bool) -> None:
         steps = self._steps
@@ -49,6 +68,7 @@ class Shortcuts:
             self._past.note_solve(steps.start, steps.here.x)
         else:
             self._past.forget()
+        self.purity.solves += has_converged
         del self._note
 
     def are_worth_trying(self, iteration: int) -> bool:
@@ -57,40 +77,47 @@ class Shortcuts:
             return False
         if not self._has_headroom(steps.here) or steps.planner.one_step_passes_test():
             return False
-        return self._may_predict(iteration) or self._old_matrix_pays()
+        return self._may_predict(iteration) or self._kept_matrix_pays()
 
     def take(self, iteration: int, evaluate: Evaluate) -> Iterate:
         """The point that they reach from the present one, which stays as it is."""
         start = here = self._steps.here
-        self._old_matrix, self._all = self._pauses[not iteration]
-        if not self._all.is_due():
+        self._pauses = pauses = self._later if iteration else self._at_start
+        if not pauses.undone.is_due():
             return start
-        self._largest_move, self._first_theta = 0.0, self._steps.planner.contraction()
+        self._before, self._largest_move = self._steps.planner.estimates(), 0.0
         self._begin_secants(iteration)
         if self._may_predict(iteration) and self._predictions.is_due():
             here = self._predicted(start, evaluate) or start
-        if not (self._old_matrix_pays() and self._old_matrix.is_due()):
-            return here
-        while self._has_headroom(here) and self._old_matrix_pays():
-            reached = self._old_matrix_step(start, here, evaluate)
-            self._old_matrix.note(has_paid=reached is not None)
-            if not reached:
-                break
-            here = reached
+        pays = self._has_headroom(here) and self._kept_matrix_pays() and pauses.kept_matrix.is_due()
+        while pays:
+            reached = self._kept_matrix_step(start, here, evaluate)
+            pauses.kept_matrix.note(has_paid=reached is not None)
+            here = reached or here
+            pays = reached is not None and self._has_headroom(here) and self._kept_matrix_pays()
+        self._age = self._steps.planner.matrix_age
         return here
 
     def have_stayed_in_basin(self, start: Iterate, here: Iterate) -> bool:
         """Ask this once the matrix is the Jacobian at `here`."""
         aim = self._steps.planner.newtons_aim(may_tighten=False)
         have_stayed = self._basin.is_straight(start, here, self._largest_move, aim)
-        self._all.note(have_stayed)
-        self.steps_replaced = newton_steps(
-            self._first_theta, here.z_size.length / start.z_size.length
-        )
+        self._pauses.undone.note(have_stayed)
+        if have_stayed:
+            reduction = here.z_size.length / start.z_size.length
+            self.steps_replaced += newton_steps(self._before.theta, reduction)
         return have_stayed
 
+    def undo(self) -> None:
+        """x goes back to where they set out."""
+        self._steps.planner.restore(self._before)
+        # The PC may have been made at the point that is now given up.
+        self._linear.account.age = max(self._linear.account.age, self._age)
+        self._note("shortcuts undone")
+
     @property
-    def remainder(self) -> float:
+    def remainder_norm(self) -> float:
+        """About the ‖f‖ that a step of Newton's would have left, in place of the last shortcuts."""
         return self._basin.remainder_norm
 
     def _has_headroom(self, here: Iterate) -> bool:
@@ -99,39 +126,41 @@ class Shortcuts:
     def _may_predict(self, iteration: int) -> bool:
         return not iteration and self._past.has_solves and self._steps.planner.prediction_pays()
 
-    def _old_matrix_pays(self) -> bool:
+    def _kept_matrix_pays(self) -> bool:
         # The products of a shell may follow x, or read what the last residual call has left.
         has_entries = self._steps.has_matrix and self._linear.system.has_entries
-        return has_entries and self._steps.planner.old_matrix_pays()
+        return has_entries and self._steps.planner.kept_matrix_pays()
 
     def _predicted(self, start: Iterate, evaluate: Evaluate) -> Iterate | None:
-        steps, step = self._steps, self._step
-        if not self._past.predict(start, step):
+        steps = self._steps
+        if not self._past.predict(start, self._step):
             return None
         steps.preconditioned(start)
-        reached, length, ratio = self._try(start, start, evaluate)
+        reached, length, theta = self._try(start, start, evaluate)
         self._predictions.note(has_paid=reached is not None)
         if reached:
-            steps.planner.move(length, ratio * length)
+            steps.planner.move(length, theta * length)
             self._note("recycled step")
         return reached
 
-    def _old_matrix_step(self, start: Iterate, here: Iterate, evaluate: Evaluate) -> Iterate | None:
+    def _kept_matrix_step(
+        self, start: Iterate, here: Iterate, evaluate: Evaluate
+    ) -> Iterate | None:
         """A step of the chord method, mixed with the steps before it as Anderson's."""
         planner, secants, step = self._steps.planner, self._secants, self._step
         self._steps.preconditioned(here)
         f, z = secants.remainder(here) if secants else (here.f, here.z)
-        if not self._linear.solve_aside(f, z, step, planner.old_matrix_reduction()):
+        if not self._linear.solve_aside(f, z, step, planner.kept_matrix_reduction()):
             return None
         if secants:
             secants.add_to(step)
         self._counts.secant_steps += 1
-        reached, length, ratio = self._try(start, here, evaluate)
-        planner.observe_old_matrix(length, ratio)
+        reached, length, theta = self._try(start, here, evaluate)
         if not reached:
             planner.matrix_age = 1.0
             return None
-        planner.move(length, ratio * length)
+        planner.observe_kept_matrix(length, theta)
+        planner.move(length, theta * length)
         self._note("secant steps" if f is not here.f else "kept matrix")
         if secants:
             secants.append(here, reached)
@@ -149,12 +178,14 @@ class Shortcuts:
         if not 0 < length < math.inf:
             return None, 0.0, 1.0
         evaluate(trial)
+        self.trials += 1
         if not trial.norm < math.inf:
             return None, length, 1.0
         size = self._steps.preconditioned(trial)
-        reached = trial if self._basin.contracts(here.z_size, size) else None
-        self._largest_move = max(self._largest_move, peak if reached else 0.0)
-        return reached, length, size.length / here.z_size.length if reached else 1.0
+        if not self._basin.contracts(here.z_size, size):
+            return None, length, 1.0
+        self._largest_move = max(self._largest_move, peak)
+        return trial, length, size.length / here.z_size.length
 
     def _begin_secants(self, iteration: int) -> None:
         """They pay only where an application is the whole linear solve."""

@@ -47,8 +47,11 @@ class Terms:
     time_step: float
     #: Whether anything of the last solve is kept. None keeps it if this one goes on from its root.
     recycle: bool | None
+    #: Whether a linear solve may be looser than the KSP's tolerance, and whether tighter.
     may_loosen: bool
     may_tighten: bool
+    #: Whether the last step must have a new Jacobian.
+    ends_fresh: bool
 
 
 class NewtonSteps:
@@ -60,7 +63,7 @@ class NewtonSteps:
         self._move, self._defect = self.space.block(2).vecs
         self._last_root, self._time_step = LastRoot(self.space), 0.0
         #: The solve's start; the point that the next step sets out from, and the one before.
-        self.start = Iterate(*self.space.block(3).vecs)
+        self.start = Iterate(self.space.vector(), self.space.vector(), PETSc.Vec())
         self.here, self.before = self._iterates[:2]
         #: The largest entry of x.
         self.peak = 0.0
@@ -133,7 +136,7 @@ class NewtonSteps:
 
     def _note_sizes(self, f_size: Size, x_size: Size) -> None:
         self.here.norm, self.peak = f_size.length, x_size.peak
-        self.planner.small_step = self._terms.stopping.stol * x_size.length
+        self.planner.observe_norm_of_x(x_size.length)
 
     def _changes_sign(self, before: Iterate, here: Iterate) -> bool:
         self.space.scratch.pointwiseMult(before.x, here.x)
@@ -154,7 +157,7 @@ class NewtonSteps:
         if self._is_fresh:
             planner.observe_newton(length, theta, defect, is_last)
         else:
-            planner.observe_old_matrix(length, theta)
+            planner.observe_kept_matrix(length, theta)
         planner.move(length, min(ratio, 1.0) * length)
 
     def _contraction(self, move: Size, is_last: bool) -> float:
@@ -211,7 +214,7 @@ class NewtonSteps:
         elif is_fresh:
             aim = planner.newtons_aim(terms.may_tighten)
         else:
-            aim = Aim(planner.old_matrix_reduction())
+            aim = Aim(planner.kept_matrix_reduction())
         if not f.equal(here.f):  # A hook or the Jacobian callback has changed it.
             f.copy(here.f)
             here.norm, here.pc_version = self.space.norms(f)[0], -1

@@ -7,8 +7,8 @@ from models import LU, Program, Reaction
 from several_roots import FAMILIES, faults, run
 from support import raises
 
-from snes_nlkrylov.nonlinear.newton.acceleration import Purity
 from snes_nlkrylov.nonlinear.newton.basin import Basin
+from snes_nlkrylov.nonlinear.newton.purity import Purity
 
 pytestmark = pytest.mark.mpi
 

@@ -1,0 +1,97 @@
+"""What does not pay is given up, and tried again later. All of it is judged by counts."""
+
+import re
+
+import numpy as np
+import pytest
+from models import ILU, JACOBI, LU, Model, Program, Reaction, error, printed
+from scipy import sparse
+from support import METHODS
+
+pytestmark = pytest.mark.mpi
+
+
+def level_of(program, capfd):
+    printed(capfd)
+    program.snes.view()
+    return re.search(r"level: (\w+), as (.*)", printed(capfd)).groups()
+
+
+def kicked_springs(n, random):
+    """Each solve has another load, far from the last. Its steps are short, and little is kept."""
+    load = np.zeros(n)
+    A = sparse.diags([-0.1, 1.0, -0.1], [-1, 0, 1], (n, n))
+    model = Model(lambda x: A @ x + x**3 - load, lambda x: A + sparse.diags(3 * x * x), load.copy())
+    return model, lambda: np.copyto(load, 2 + 20 * random.random(n))
+
+
+def test_a_level_that_loses_is_paused_and_tried_again(capfd):
+    def run(method):
+        model, kick = kicked_springs(2100, np.random.default_rng(0))
+        text = f"{JACOBI} -snes_nlkrylov_level auto -snes_linesearch_type bt"
+        program, levels, states = Program(model, text, method), [], []
+        for _ in range(30):
+            kick()
+            assert program.solve().reason > 0
+            states.append(program.x)
+            levels += [level_of(program, capfd)] if method == "GCRO" else []
+        return levels, np.array(states)
+
+    (levels, states), (_, newtons) = run("GCRO"), run("newtonls")
+    names = [name for name, _ in levels]
+    assert names[0] == "shortcuts"
+    assert names.count("plain") > len(names) / 2
+    assert "cost more" in levels[names.index("plain")][1]
+    assert set(names[names.index("plain") :]) > {"plain"}
+    assert error(states, newtons) < 1e-7
+
+
+def test_a_level_that_pays_is_never_paused(capfd):
+    program = Program(Reaction(46), f"{LU} -snes_nlkrylov_level auto")
+    for _ in range(12):
+        program.solve().assert_solved()
+        assert level_of(program, capfd)[0] == "shortcuts"
+        program.model.root = 1.02 * program.model.root
+
+
+def test_no_shortcut_is_tried_where_one_step_of_newtons_ends_the_solve():
+    def run(method):
+        program = Program(Reaction(12), f"{LU} -snes_rtol 1e-4", method)
+        program.solve()
+        for _ in range(12):
+            program.model.root = 1.001 * program.model.root
+            program.solve().assert_solved(1e-5)
+        return len(program.residuals), len(program.assemblies)
+
+    ours, newtons = run("GCRO"), run("newtonls")
+    assert ours[0] <= newtons[0] + 4
+    assert ours[1] <= newtons[1]
+
+
+@pytest.mark.parametrize("wind", [0.0, 0.05])
+def test_the_classes_differ_on_long_solves_and_beat_restarted_gmres(wind):
+    def steps(method):
+        program = Program(Reaction(48, rate=3.0, wind=wind), JACOBI, method)
+        program.solve().assert_solved(1e-5)
+        return program.snes.getLinearSolveIterations()
+
+    counts = {method: steps(method) for method in METHODS}
+    assert len(set(counts.values())) == len(METHODS)
+    assert counts["GCRO"] < 0.7 * steps("newtonls")
+
+
+def test_the_window_serves_later_steps_and_solves():
+    program = Program(Reaction(48, rate=3.0, wind=0.05), f"{JACOBI} -snes_nlkrylov_level linear")
+    steps = []
+    program.snes.setMonitor(lambda snes, i, _: i and steps.append(snes.ksp.getIterationNumber()))
+    for _ in range(3):
+        program.solve().assert_solved(1e-5)
+        program.model.root = 1.1 * program.model.root
+    assert np.mean(steps[-4:]) < 0.75 * steps[0]
+
+
+def test_the_cycles_and_then_the_ksps_own_method_each_keep_to_its_limit():
+    text = f"{ILU} -ksp_rtol 1e-12 -ksp_max_it 35 -snes_linesearch_type bt"
+    ours, newton = (Program(Reaction(64), text, each).solve() for each in ("GCRO", "newtonls"))
+    assert ours.reason == newton.reason < 0
+    assert ours.ksp.getIterationNumber() <= 2 * 35
