@@ -8,7 +8,7 @@ from .constants import LONGEST_PAUSE
 
 
 class Watchdog:
-    """Allows so many steps in which a size fails to fall by a factor."""
+    """Detects stagnation: so many steps in which a size fails to fall by a factor."""
 
     def __init__(self, patience: float, factor: float = 0.5) -> None:
         self._patience, self._factor = patience, factor

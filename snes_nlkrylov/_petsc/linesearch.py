@@ -72,6 +72,11 @@ class PetscLineSearch:
         finally:
             call("SNESLineSearchSetVIFunctions", self._handle, None, None, None)
 
+    def use_fixed_steps(self, length: float) -> None:
+        """Take this part of each Newton step, with no search."""
+        call("SNESLineSearchSetType", self._handle, b"basic")
+        call("SNESLineSearchSetDamping", self._handle, Real(length))
+
     def is_chosen(self) -> bool:
         return self._type() not in (None, _UNCHOSEN, _NATURAL)
 

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import functools
-from ctypes import c_int, c_void_p
+from ctypes import byref, c_int, c_void_p
 
 from petsc4py import PETSc
 
 from .callbacks import Hook, run
-from .calls import Real, address, call, get, getter
+from .calls import Int, Real, address, call, get, getter
 from .fields import Field
 from .layout import layout
 
@@ -148,3 +148,9 @@ def time_step(snes: PETSc.SNES) -> float:
     if _function(snes.handle) != address("SNESTSFormFunction"):
         return 0.0
     return abs(_time_step(_function_context(snes.handle)))
+
+
+def keeps_history(snes: PETSc.SNES) -> bool:
+    norms = c_void_p()
+    call("SNESGetConvergenceHistory", snes, byref(norms), None, byref(Int()))
+    return bool(norms)

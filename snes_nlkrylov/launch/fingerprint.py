@@ -15,6 +15,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from .._petsc.calls import Array
+from ..linear.vectors.hashing import random_bits
 
 #: The estimate's relative standard deviation is 1/sqrt(2·_BINS), which is an eighth.
 _BINS = 32
@@ -24,11 +25,8 @@ _BITS = 26
 
 @functools.lru_cache(maxsize=4)
 def _bins(first: int, last: int) -> Array:
-    """For each global index, a number below 2·_BINS, by the mixing function of SplitMix64."""
-    mixed = np.arange(first + 1, last + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
-        mixed = (mixed ^ (mixed >> np.uint64(shift))) * np.uint64(factor)
-    return ((mixed >> np.uint64(32)) % np.uint64(2 * _BINS)).astype(np.uint8)
+    """For each global index, a random number below 2·_BINS."""
+    return ((random_bits(first, last) >> np.uint64(32)) % np.uint64(2 * _BINS)).astype(np.uint8)
 
 
 def fingerprint(x: PETSc.Vec) -> list[float] | None:

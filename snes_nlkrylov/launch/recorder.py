@@ -13,8 +13,8 @@ from typing import IO, Any, NamedTuple
 
 from petsc4py import PETSc
 
-from .._petsc.controls import keeps_history
 from .._petsc.newton import Loop
+from .._petsc.snes import keeps_history
 from .._petsc.traps import without_traps
 from ..snes.guest import Guest
 from ..snes.summary import family_of

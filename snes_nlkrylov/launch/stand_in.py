@@ -8,7 +8,7 @@ from typing import Any
 from petsc4py import PETSc
 
 from .._petsc import process
-from .._petsc.controls import use_fixed_steps
+from .._petsc.linesearch import PetscLineSearch
 from ..snes.level import SMALL
 
 #: For the name of each of the solver's setters, the function and the vector or matrix it fills.
@@ -68,7 +68,7 @@ class StandIn:
             snes.setJacobian(self._jacobian, matrices[0], matrices[-1])
         # The test below reads the solver's own tolerances. These tell our solver how far to go.
         snes.setTolerances(min(solver.rtol, _LOOSEST_RTOL), solver.atol, 0.0, solver.max_it)
-        use_fixed_steps(snes, solver.relaxation_parameter)
+        PetscLineSearch(snes).use_fixed_steps(solver.relaxation_parameter)
         if not _keeps_first_step():
             self._first_step = 0.0
         x.copy(self._start)

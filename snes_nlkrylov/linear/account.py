@@ -1,4 +1,8 @@
-"""What the kept PC's age costs, and when a set-up pays."""
+"""What the kept PC's age costs, and when a set-up pays.
+
+It is the rule for renting or buying: the PC is kept until the steps lost to its age, in this solve
+and in those before, have cost about as much as a set-up.
+"""
 
 from __future__ import annotations
 
@@ -72,7 +76,7 @@ class Account:
         return digits(reduction) / self._lowest_rate
 
     def set_up_cause(self, reduction: float, ageing: float = 0.0) -> str:
-        """Why a set-up pays before a solve gains `reduction`, or nothing if it does not."""
+        """Step 7: why a set-up pays before a solve gains `reduction`, or nothing if it does not."""
         age, prices = self.age + ageing, self.prices
         if not self.keeps_pc:
             return self.lack_of_pc or "a new matrix"
@@ -101,7 +105,7 @@ class Account:
         self._has_jumped = True
 
     def note_set_up(self) -> None:
-        # A jump that is never put to the test fades, so that it will be.
+        # A set-up at each new problem would hide that the jumps have shrunk, so their size fades.
         self._jump *= FADING if self._has_jumped else 1.0
         self.lack_of_pc, self.age, self._waste = "", 0.0, 0.0
         self._is_measured = self._has_jumped = False

@@ -21,12 +21,13 @@ from .symmetry import Symmetry
 from .system import LinearSystem
 from .vectors.gram_schmidt import split
 from .vectors.space import Block, Space
-from .window import Window
+from .window import ONE_PASS, Window
 
 #: Orthogonalise twice when less than this part of the squared length is left after one pass,
 CANCELLATION = 100 * math.sqrt(EPSILON)
 #: and when the residual has fallen so far that a single pass loses orthogonality.
 CAREFUL_BELOW = EPSILON ** (1 / 3)
+#: A new vector that is this short, beside the product, holds only rounding errors.
 BREAKDOWN = 10 * EPSILON
 
 _EVENT = PETSc.Log.Event("NLKrylovOrthog")
@@ -137,7 +138,7 @@ class Arnoldi:
         )
         if math.isnan(left):
             return column, math.nan
-        if pending is not column and left < 0.5 * present:
+        if pending is not column and left < ONE_PASS * present:
             # Only rounding errors are left, or the basis is no longer orthogonal: measure.
             space.subtract(q, w, V, Q, pending, 1.0)
             left = space.norms(q)[0] ** 2

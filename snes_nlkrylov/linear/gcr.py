@@ -12,7 +12,7 @@ import math
 import numpy as np
 from petsc4py import PETSc
 
-from .._petsc.calls import EPSILON, Array
+from .._petsc.calls import EPSILON, ROOT_EPSILON, Array
 from ..records import Ending, Stop
 from .vectors.gram_schmidt import split
 from .vectors.space import Block, Space
@@ -23,12 +23,22 @@ from .window import DEPENDENT
 STAGNATES = 0.97
 #: So few new directions are not worth the work of mixing them into the window.
 FEW = 3
+#: One pass of Gram-Schmidt does if it leaves this part of an image's squared length.
+ONE_PASS = 0.1
+#: Where rows are in unknown or mixed units, a step is credited with no more gain than this.
+TRUSTED_GAIN = 0.1
+#: Cholesky's QR squares the condition number. Below this ratio of squares the window is dropped.
+INDEPENDENT = EPSILON**0.4
 
 _EVENT = PETSc.Log.Event("NLKrylovWindow")
 
 
 class Gcr:
-    """The recurrence of Eisenstat, Elman and Schultz, truncated to its slow modes."""
+    """GCR, truncated to the directions that JM⁻¹ shrinks most.
+
+    The recurrence is that of Eisenstat, Elman and Schultz, "Variational iterative methods for
+    nonsymmetric systems of linear equations", 1983.
+    """
 
     def __init__(self, space: Space, Z: Block, V: Block, U: Block) -> None:
         """U holds the u of the window's directions, and is empty where none are to be kept."""
@@ -140,7 +150,7 @@ class Gcr:
         whole = 0.0
         if size:
             V = self._V[:size]
-            parts = split(space, v, V, V[:0], self._y[:0].real, once_above=0.1)
+            parts = split(space, v, V, V[:0], self._y[:0].real, once_above=ONE_PASS)
             space.add(v, (V, -parts.pending))
             self._R[:size, size], whole = parts.coefficients, parts.whole
         overlap, square, z_square, r_square = space.single_dots((r, v), (v, v), (z, z), (r, r))
@@ -155,13 +165,15 @@ class Gcr:
         self._R[size, size], self._y[size], self._size = length, overlap / length, size + 1
         # Pythagoras saves a reduction, unless the step has gained so much that digits cancel.
         left = abs(r_square) - abs(overlap / length) ** 2
-        norm = math.sqrt(left) if left > EPSILON**0.5 * abs(r_square) else space.norms(r)[0]
+        norm = math.sqrt(left) if left > ROOT_EPSILON * abs(r_square) else space.norms(r)[0]
         self._last_norm, self.norm = self.norm, norm
         gain = self.gain
         if self._sources[size] is not None:
             self.preconditioned_norm = math.sqrt(abs(z_square))
-        # Rows that drown the others would feign a great gain.
-        self.preconditioned_norm *= min(max(gain, EPSILON) * system.blindness, max(gain, 0.1))
+        # M⁻¹r is taken to fall as r does. Large rows can make that look better than it is.
+        self.preconditioned_norm *= min(
+            max(gain, EPSILON) * system.blindness, max(gain, TRUSTED_GAIN)
+        )
         return True
 
     def update_step(self) -> None:
@@ -218,7 +230,7 @@ class Gcr:
                 system.multiply(z, v)
             gram = self._space.gram(V)
             squares = np.linalg.eigvalsh(gram) if np.isfinite(gram).all() else np.zeros(1)
-            if not squares[0] > EPSILON**0.4 * squares[-1]:
+            if not squares[0] > INDEPENDENT * squares[-1]:
                 self._kept = self._size = 0
                 return
             self._R[:kept, :kept] = R = np.linalg.cholesky(gram).conj().T

@@ -23,7 +23,12 @@ class Prices(NamedTuple):
     #: With the product and the vector operations of an inner step.
     application: float
 
+    def above_zero(self) -> Prices:
+        """A free call counts as a very cheap one, so that prices can be divided."""
+        return Prices(*(max(price, _CHEAPEST * max(self)) for price in self))
 
+
+_CHEAPEST = 1e-6
 #: In products with the matrix, as measured on finite-element programs.
 TYPICAL = {
     PcKind.NONE: Prices(20, 70, 0, 3),

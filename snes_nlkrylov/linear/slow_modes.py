@@ -15,7 +15,7 @@ from .system import IsDone, Show
 from .vectors.space import Space
 from .weighted import WeightedSystem
 
-#: A first step that leaves less of the residual has met an exact PC, which has no better side.
+#: A first step that leaves less of the residual has met an exact PC, for which sides are alike.
 EXACT = 1e-8
 #: A first step that leaves more shows a PC that cuts the error and not the residual.
 POOR = 0.5
@@ -66,7 +66,7 @@ class SlowModeSolver:
         while True:
             if show:
                 show(steps, gcr.norm)
-            # A Krylov space that is used up leaves rounding errors, or there is no solution.
+            # Once no new direction is found, the estimate of the error means nothing.
             by_error = gcr.preconditioned_norm / z_norm * has_direction
             reduction = gcr.norm / z_norm if gcr.is_left else max(gcr.norm / norm, by_error)
             is_over = not (has_direction and steps < limit and watchdog.allows(gcr.norm))

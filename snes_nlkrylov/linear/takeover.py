@@ -170,7 +170,7 @@ class TakeoverSolver(LinearSolver):
             self._ksp.setErrorIfNotConverged(True)
 
     def _solve_for_ksp(self, aim: Aim, first_direction: FirstDirection, cause: str) -> None:
-        """This runs inside KSPSolve, in the place of the KSP's method."""
+        """Step 8 of docs/methods.md. It runs inside KSPSolve, in the place of the KSP's method."""
         ksp, b, x = self._ksp, self._ksp.getRhs(), self._ksp.getSolution()
         if cause:
             self.count_set_up(cause)

@@ -16,6 +16,9 @@ from .vectors.space import Block, Space
 
 #: An image with less than this part outside the window adds noise, not information.
 DEPENDENT = 100 * math.sqrt(EPSILON)
+#: A second pass of Gram-Schmidt is needed only if the first leaves under half of the squared
+#: length. This is the criterion of Daniel, Gragg, Kaufman and Stewart.
+ONE_PASS = 0.5
 
 _EVENT = PETSc.Log.Event("NLKrylovWindow")
 
@@ -142,9 +145,8 @@ class Window:
         space, v = self._space, self._space.scratch
         with _EVENT:
             pair.image.copy(v)
-            # Twice is enough, and once is when little has cancelled.
             V = self.V
-            parts = split(space, v, V, V[:0], self._growth[:0], once_above=0.5)
+            parts = split(space, v, V, V[:0], self._growth[:0], once_above=ONE_PASS)
             if math.isnan(parts.left):
                 raise Stop(Ending.PRODUCT_NOT_FINITE)
             space.add(v, (V, -parts.pending))

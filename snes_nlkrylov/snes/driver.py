@@ -47,6 +47,8 @@ from .small import SmallSeries
 from .summary import Ledger, ledger_of
 from .totals import Meter
 
+#: Within this of a bound, vinewtonrsls takes an unknown to be at it.
+_PETSC_ZERO_TOLERANCE = 1e-8
 _CITATION = r"""@misc{WernerWanMiedlarNlKrylov,
   title  = {{nlKrylov}: A Unified Framework for Nonlinear {GCR}-type {Krylov} Subspace Methods},
   author = {Tom Werner and Ning Wan and Agnieszka Mi\k{e}dlar}
@@ -79,7 +81,7 @@ class Driver:
     def __init__(self, method: Method, chosen: dict[str, Any], is_guest: bool) -> None:
         self.method, self._is_guest = method, is_guest
         self._chosen: dict[str, Any] = {}
-        self.choices = Choices(bounds_tolerance=1e-8 if is_guest else 0.0)
+        self.choices = Choices(bounds_tolerance=_PETSC_ZERO_TOLERANCE if is_guest else 0.0)
         self.resources = Resources(method, self.choices)
         self.ledger: Ledger | None = None
         self._kept: Kept | None = None
@@ -154,7 +156,7 @@ class Driver:
         self._meter, self._timed = meter, meter.stopwatch if meter else untimed
         try:
             if self._series.goes_on(snes):
-                ending = self._go_on(snes, loop)
+                ending = self._go_on_with_small_series(snes, loop)
             else:
                 self._series.end()
                 ending = self._choose_and_solve(snes, loop, subroutine)
@@ -166,7 +168,7 @@ class Driver:
             raise cause from cause.__cause__
         self._conclude(snes, ending)
 
-    def _go_on(self, snes: PETSc.SNES, loop: Loop) -> Ending | None:
+    def _go_on_with_small_series(self, snes: PETSc.SNES, loop: Loop) -> Ending | None:
         self._timed(self._series.solve)(snes, loop)
         self._counts.jacobians = self._counts.set_ups = snes.getIterationNumber()
         self._note_level(snes)
@@ -175,7 +177,8 @@ class Driver:
     def _choose_and_solve(
         self, snes: PETSc.SNES, loop: Loop, subroutine: Subroutine | None
     ) -> Ending | None:
-        # A small solve has no time for all the questions. Only bounds would change its loop.
+        """Step 0 of docs/methods.md: read the set-up, and choose the loop and the level."""
+        # Reading the set-up costs as much as a small solve. Only bounds would change its loop.
         if self._is_small and not has_bounds(snes):
             return self._by_petsc(snes, loop, None)
         process.cite(_CITATION)
@@ -217,9 +220,11 @@ class Driver:
 
     @property
     def _kept_at_work(self) -> Kept | None:
+        """While its level is paused, it is kept but has no part in the solve."""
         return None if self.choice.level is Level.PLAIN else self._kept
 
     def _by_petsc(self, snes: PETSc.SNES, loop: Loop, monitor: Monitor | None) -> Ending | None:
+        """Run PETSc's loop at the level chosen, and depart from it where that is allowed."""
         kept, counts, search = self._kept_at_work, self._counts, PetscLineSearch(snes)
         steps = kept.steps if kept else None
         watch = partial(monitor.emit_newtons, steps, counts) if monitor else None
@@ -281,6 +286,7 @@ class Driver:
     def _by_projected_newton(
         self, snes: PETSc.SNES, facts: Facts, monitor: Monitor | None
     ) -> Ending | None:
+        """For bounds, and for a SNES with no matrices, neither of which PETSc's loop takes."""
         kept = None if self.resources.differences else self._kept
         has_resorts = self._may_depart() and not (
             facts.has_objective or facts.ksp_changes_the_system
@@ -328,6 +334,7 @@ class Driver:
         counts.set_ups *= facts.pc is not PcKind.NONE
 
     def _conclude(self, snes: PETSc.SNES, ending: Ending | None) -> None:
+        """Record why the solve has ended, and print that after a failure if it is asked for."""
         reason, (level, cause) = snes.getConvergedReason(), self.choice
         if level:
             self._counts.used_newton = level is Level.PLAIN

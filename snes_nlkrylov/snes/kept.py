@@ -96,7 +96,7 @@ class Kept:
             return given if isinstance(given, Prices) else None
         # The slowest rank's times count, so that all ranks decide alike.
         costs = self.steps.space.maxima(*(meter.costs() or (0.0,) * 4))
-        return Prices(*(max(cost, 1e-6 * max(costs)) for cost in costs)) if costs[0] else None
+        return Prices(*costs).above_zero() if costs[0] else None
 
     def terms(self, snes: PETSc.SNES, facts: Facts, choices: Choices, norm: float) -> Terms:
         settings = self._settings

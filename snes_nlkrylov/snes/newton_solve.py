@@ -16,6 +16,9 @@ from ..nonlinear.newton.loop import NewtonRun, Search, TakeOver
 from ..records import Counts
 from ..stopwatch import Timed
 
+#: PETSc refuses a relative tolerance of 1 or more, which a point near the root would ask for.
+LOOSEST_RTOL = 0.5
+
 
 class NewtonSolve:
     """Runs the loop at one level, from the start or from a later point."""
@@ -54,7 +57,7 @@ class NewtonSolve:
         """Run the loop from a later point, for the rest of the tolerance and of the iterations."""
         snes = self.snes
         rtol, _, _, max_it = snes.getTolerances()
-        rest = min(rtol * first_norm / norm, 0.5) if norm else rtol
+        rest = min(rtol * first_norm / norm, LOOSEST_RTOL) if norm else rtol
         snes.setTolerances(rtol=rest, max_it=max_it - iteration)
         try:
             self.run()

@@ -13,7 +13,7 @@ from .._petsc.linesearch import PetscLineSearch
 from .._petsc.newton import newtons_loop
 from .._petsc.traps import without_traps
 from ..nonlinear.nlkrylov.subroutine import Subroutine
-from ..nonlinear.problem.matrices import prepare_matrices
+from ..nonlinear.problem.jacobian import prepare_matrices
 from ..records import Method
 from . import settings
 from .choices import raise_default_limits

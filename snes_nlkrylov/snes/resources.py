@@ -11,7 +11,7 @@ from .._petsc.matrices import SHELLS, create_differenced_jacobian, jacobian_of
 from .._petsc.snes import has_left_npc
 from ..nonlinear.nlkrylov.inner import InnerSolver
 from ..nonlinear.problem.facts import Facts, read_facts
-from ..nonlinear.problem.matrices import prepare_matrices
+from ..nonlinear.problem.jacobian import prepare_matrices
 from ..nonlinear.problem.problem import Problem
 from ..records import Counts, Method
 from ..stopwatch import Timed

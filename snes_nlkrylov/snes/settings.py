@@ -21,6 +21,8 @@ from ..linear.prices import Prices
 from ..records import Method, Sizes
 
 OPTION_PREFIX = "snes_nlkrylov_"
+#: A word this like "nlkrylov" has at most two of its eight letters wrong.
+_LIKE_OURS = 0.75
 
 
 def _count(value: Any) -> int:
@@ -69,8 +71,7 @@ def _costs(value: Any) -> Prices | str:
     prices = Prices(*map(float, words))
     if not (all(0 <= price < math.inf for price in prices) and any(prices)):
         raise ValueError
-    # A free call is a very cheap one.
-    return Prices(*(max(price, 1e-6 * max(prices)) for price in prices))
+    return prices.above_zero()
 
 
 def _one_of(*names: str) -> tuple[str, Callable[[Any], str]]:
@@ -227,9 +228,8 @@ def _what_is_meant(option: str) -> str:
     for found in re.finditer(r"(snes_)?(nl_?k[a-z]+|n[a-z]?kr[a-z]+)(?:_|$)", option.lower()):
         has_stem, word, name = found[1], found[2], option[found.end() :].lower()
         is_known = (not name or name in TABLE) if has_stem else name.startswith("ksp_")
-        if (is_known and word == "nlkrylov") or difflib.SequenceMatcher(
-            None, word, "nlkrylov"
-        ).ratio() < 0.75:
+        likeness = difflib.SequenceMatcher(None, word, "nlkrylov").ratio()
+        if (is_known and word == "nlkrylov") or likeness < _LIKE_OURS:
             continue
         prefix = option[: found.start()]
         if name.startswith("ksp_"):

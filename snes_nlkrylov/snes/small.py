@@ -12,7 +12,7 @@ from ..nonlinear.warm_start import remember_root
 
 
 class SmallSeries:
-    """Lets PETSc's loop run unwatched. Such a start is warm, so no last resort would follow."""
+    """Runs PETSc's loop with no hook. Such a start is warm, so no last resort would follow."""
 
     def __init__(self) -> None:
         self._root, self._is_open, self._has_moved = PETSc.Vec(), False, False

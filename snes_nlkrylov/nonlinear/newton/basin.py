@@ -1,7 +1,8 @@
 """The tests that keep a shortcut in the basin of the root that Newton's method would find.
 
 Contraction on an old matrix shows little: it may contract perfectly onto another root. The Jacobian
-that Newton is about to assemble anyway gives better evidence, though no proof.
+that Newton is about to assemble anyway gives better evidence, though no proof. The tests have the
+numbers of "The tests of the basin" in docs/methods.md; the fifth is in purity.py.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ from petsc4py import PETSc
 
 from ..._petsc.calls import EPSILON, Array
 from ...constants import CONTRACTS_WELL
+from ...linear.vectors.hashing import random_bits
 from ...linear.vectors.space import Size
 from ...records import Aim
 from .steps import Iterate, NewtonSteps
@@ -40,17 +42,18 @@ class Basin:
         self._back, self._chord, self._remainder, self._error = space.block(4).vecs
         self._probe, self._image = space.block(2).vecs
         first, last = space.scratch.getOwnershipRange()
-        self._weights = _random_weights(first, last + MOST_PROBES * _SHIFT)
+        bits = random_bits(first, last + MOST_PROBES * _SHIFT).view(np.int64)
+        self._weights = bits.astype(np.float32) / np.float32(2.0**63)
         self._terms, self._reach = np.empty((2, last - first), PETSc.RealType)
         #: ‖r‖ of the last test.
         self.remainder_norm = math.inf
 
     def contracts(self, before: Size, after: Size) -> bool:
-        """The sizes are those of M⁻¹f. A step that fails this test wanders."""
+        """Test 1. The sizes are those of M⁻¹f. A step that fails this test wanders."""
         return after.over(before) <= CONTRACTS_WELL
 
     def keep_signs(self, x: PETSc.Vec, step: PETSc.Vec) -> None:
-        """While Newton's steps have changed no sign, cut the step's entries that would.
+        """Test 4: while Newton's steps have changed no sign, cut the step's entries that would.
 
         A residual may raise an error on a negative value that Newton never hands it.
         """
@@ -63,10 +66,10 @@ class Basin:
             np.maximum(entries, most, out=entries, where=values < 0)
 
     def is_straight(self, start: Iterate, here: Iterate, largest_move: float, aim: Aim) -> bool:
-        """Whether f is nearly linear from `here` back to `start`, by the matrix at `here`.
+        """Tests 2 and 3: whether f is nearly linear from `here` back to `start`.
 
-        With δ = x₀ - x, the remainder r = f(x₀) - f(x) - Jδ must be small in each row and as a
-        whole. `aim` is that of the linear solve which is to follow.
+        With J at `here` and δ = x₀ - x, the remainder r = f(x₀) - f(x) - Jδ must be small in each
+        row and as a whole. `aim` is that of the linear solve which is to follow.
         """
         linear = self._steps.linear
         self._back.waxpy(-1.0, here.x, start.x)
@@ -76,7 +79,7 @@ class Basin:
         self._begin_rows(here.x, largest_move)
         rows_bend = [self._rows_bend_here(probe) for probe in range(FEW_PROBES)][-1]
         if cause := linear.set_up_cause(aim):
-            # The set-up is due anyway, and a new PC measures better. It is not worth a bent row.
+            # The set-up is due anyway, and a new PC measures better. A bent row would waste it.
             if not self._rows_are_straight(self._steps.space.anywhere(rows_bend)):
                 return False
             linear.set_up_now(cause)
@@ -148,15 +151,3 @@ class Basin:
         self._steps.linear.system.multiply_plainly(self._probe, self._image)
         np.maximum(self._terms, np.abs(self._image.array_r), out=self._terms)
         return not (np.abs(self._remainder.array_r) <= CONTRACTS_WELL * self._terms).all()
-
-
-def _random_weights(first: int, last: int) -> Array:
-    """One in [-1, 1) for each index, by the SplitMix64 hash of Steele, Lea and Flood.
-
-    Importing numpy.random takes as long as a short solve.
-    """
-    bits = np.arange(first + 1, last + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
-        bits ^= bits >> np.uint64(shift)
-        bits *= np.uint64(factor)
-    return bits.view(np.int64).astype(np.float32) * np.float32(2.0**-63)

@@ -72,8 +72,10 @@ class NewtonSteps:
     def _forget(self) -> None:
         self.linear.forget()
         self.planner, self._second_opinions = Planner(), Backoff()
-        #: Whether the matrix holds a Jacobian of ours, and whether the last step had a new one.
-        self.has_matrix = self._is_fresh = self._was_damped = False
+        #: Whether the matrix holds a Jacobian of ours.
+        self.has_matrix = False
+        #: Whether the last step had a new Jacobian, and whether the line search has cut it.
+        self._is_fresh = self._was_damped = False
         #: Whether the application has written into the matrix between two steps.
         self.matrix_is_shared = False
         #: Whether no step has changed the sign of an unknown.
@@ -87,13 +89,13 @@ class NewtonSteps:
         goes_on = bool(terms.time_step) or self._last_root.is_near(gap_size.length)
         if not (goes_on if terms.recycle is None else terms.recycle):
             self._forget()
-        linear.note_changes(Changes(*others))
-        self.has_matrix &= not others[1]
+        self._note_changes(Changes(*others))
         self.planner = self.planner if goes_on else Planner()
+        # The shift in a TS's Jacobian goes with the inverse of its step.
         shorter, longer = sorted((terms.time_step, self._time_step))
         change = 1 - shorter / longer if shorter else 0.0
         self.planner.begin_solve(terms.stopping, linear.account, change)
-        self._time_step = terms.time_step
+        self._time_step, self._was_damped = terms.time_step, False
         self._note_sizes(f_size, x_size)
         x.copy(self.start.x)
         f.copy(self.start.f)
@@ -108,9 +110,8 @@ class NewtonSteps:
         defect.waxpy(-1.0, linear.residual, f)
         flags = *linear.pc.changes_here(), self.keeps_signs and self._changes_sign(before, here)
         sizes, (*others, changes_sign) = self.space.sizes((f, x, move, defect), flags)
-        linear.note_changes(Changes(*others))
-        self.matrix_is_shared |= others[1]
-        self.has_matrix &= not others[1]
+        self._note_changes(changes := Changes(*others))
+        self.matrix_is_shared |= changes.is_refilled
         self.keeps_signs &= not changes_sign
         self._note_sizes(*sizes[:2])
         if linear.outcome.has_arrived and not linear.solves_another_system:
@@ -133,6 +134,10 @@ class NewtonSteps:
         spare = next(each for each in self._iterates if each not in kept)
         spare.pc_version = -1
         return spare
+
+    def _note_changes(self, changes: Changes) -> None:
+        self.linear.note_changes(changes)
+        self.has_matrix &= not changes.is_refilled
 
     def _note_sizes(self, f_size: Size, x_size: Size) -> None:
         self.here.norm, self.peak = f_size.length, x_size.peak
@@ -167,11 +172,15 @@ class NewtonSteps:
         if account.pc_is_exact and not linear.pc.is_old:
             self._move.copy(before.z)
             before.z_size, before.pc_version = move, linear.pc_version
-        # In ‖f‖ a good step may look poor, and large rows may hide a poor one. M⁻¹f tells both,
-        # but costs an application that is lost if the PC is then set up.
-        is_plain = by_norm * linear.system.imbalance < CONTRACTS_WELL
-        is_lost = account.set_up_cause(by_norm * by_norm, ageing=2 * by_norm)
-        if is_last or not account.keeps_pc or (is_plain and (is_lost or not linear.takes_z)):
+        # In ‖f‖ a good step may look poor, and large rows may hide a poor one. M⁻¹f tells both.
+        # It costs an application, unless the next solve starts from it on the same PC.
+        is_clearly_good = by_norm * linear.system.imbalance < CONTRACTS_WELL
+        pc_will_go = account.set_up_cause(by_norm * by_norm, ageing=2 * by_norm)
+        if (
+            is_last
+            or not account.keeps_pc
+            or (is_clearly_good and (pc_will_go or not linear.takes_z))
+        ):
             return by_norm
         # A second opinion on a poor step is paused while it keeps agreeing.
         is_poor = by_norm >= CONTRACTS_WELL
@@ -205,12 +214,18 @@ class NewtonSteps:
         set_moves: bool = False,
         first: Callable[[], None] | None = None,
     ) -> None:
-        """Solve the KSP's next system, whose right-hand side is f. `first` runs as that begins."""
+        """Step 6: set the aim of the KSP's next solve, which is for f, and take that solve over.
+
+        `set_moves` if bounds hold other unknowns than in the last step. `first` runs as the solve
+        begins.
+        """
         terms, planner, here, self._is_fresh = self._terms, self.planner, self.here, is_fresh
+        is_bounded_and_far = set_moves or (self.linear.system.has_bounds and self._was_damped)
         if not (terms.may_loosen and iteration + LAST_CHANCES < terms.stopping.max_it):
             aim = Aim(0.0)
-        elif set_moves or (self.linear.system.has_bounds and iteration and self._was_damped):
-            aim = Aim(LOOSEST)  # An accurate solve would be for the wrong unknowns.
+        elif is_bounded_and_far:
+            # An accurate step would be for the wrong unknowns, or be cut short.
+            aim = Aim(LOOSEST)
         elif is_fresh:
             aim = planner.newtons_aim(terms.may_tighten)
         else:

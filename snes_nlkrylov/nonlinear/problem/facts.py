@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Container
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -17,6 +17,7 @@ from ..._petsc.solvers import factors_in_place, may_call_application
 from ...linear.prices import kind_of
 from ...records import PcKind
 
+_Flags = tuple[bool, bool, bool, bool, bool]
 _SCHEDULES = PETSc.SNES.NormSchedule
 
 
@@ -113,10 +114,10 @@ def read_facts(
     )
 
 
-def _each_anywhere(
-    comm: PETSc.Comm, flags: tuple[bool, ...]
-) -> tuple[bool, bool, bool, bool, bool]:
+def _each_anywhere(comm: PETSc.Comm, flags: _Flags) -> _Flags:
+    """Whether each holds on some rank, in one reduction."""
+    if comm.size == 1:
+        return flags
     bits = sum(flag << place for place, flag in enumerate(flags))
-    if comm.size > 1:
-        bits = comm.tompi4py().allreduce(bits, MPI.BOR)
-    return bool(bits & 1), bool(bits & 2), bool(bits & 4), bool(bits & 8), bool(bits & 16)
+    bits = comm.tompi4py().allreduce(bits, MPI.BOR)
+    return cast(_Flags, tuple(bool(bits >> place & 1) for place in range(len(flags))))

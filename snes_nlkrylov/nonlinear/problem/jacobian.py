@@ -10,8 +10,20 @@ from petsc4py import PETSc
 
 from ..._petsc.bounds import differences_its_jacobian, guarded_residual
 from ..._petsc.calls import EPSILON, ROOT_EPSILON
-from ..._petsc.matrices import SHELLS, jacobian_of, set_differencing_base, set_differencing_error
-from ..._petsc.snes import checks_jacobian_domain, take_jacobian_domain_error
+from ..._petsc.matrices import (
+    SHELLS,
+    jacobian_of,
+    set_differencing_base,
+    set_differencing_error,
+    set_up_matrices,
+)
+from ..._petsc.snes import (
+    checks_jacobian_domain,
+    has_left_npc,
+    take_jacobian_domain_error,
+    use_preconditioned_function,
+)
+from ..._petsc.solvers import is_fallback_pc
 from ..._petsc.traps import with_traps
 from ...records import Counts, Ending, Stop
 from ...stopwatch import Timed
@@ -144,3 +156,21 @@ class Jacobian:
         else:
             self._multiply(self.operator, direction, image)
         self._counts.products += 1
+
+
+def prepare_matrices(snes: PETSc.SNES, pc_is_chosen: bool) -> bool:
+    """Give the SNES its matrices. False if nobody needs them, and differences will do."""
+    if has_left_npc(snes):
+        if not use_preconditioned_function(snes):
+            raise ValueError(
+                "a left nonlinear preconditioner needs -snes_function_type preconditioned"
+            )
+        return False
+    operator, matrix, has_callback = jacobian_of(snes)
+    pc = snes.getKSP().getPC()
+    pc_is_chosen = pc_is_chosen or not is_fallback_pc(pc)
+    pc_needs_matrix = pc_is_chosen and pc.getType() not in (None, "none", *SHELLS)
+    if not (operator or matrix or has_callback or pc_needs_matrix):
+        return False
+    set_up_matrices(snes)
+    return True
