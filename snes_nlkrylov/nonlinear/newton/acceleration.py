@@ -199,18 +199,23 @@ class Acceleration:
         return False
 
     def _wants_first_probe(self) -> bool:
-        """A probe costs a residual, which a single solve repays only if assemblies are dear."""
+        """A probe costs a residual, which a single solve repays only if it saves a dear assembly."""
         linear = self._steps.linear
         if not self._shortcuts:
             return False
         purity, prices = self._shortcuts.purity, linear.account.prices
         if purity.is_probed or purity.is_refuted:
             return False
+        if self._steps.matrix_is_shared or linear.solves_another_system:
+            return False
+        if purity.solves:
+            return True
         # No step lowers the part of f outside a singular matrix's range, so shortcuts there often
         # fail, and have to wait for a second solve.
         is_dear = prices.assembly > DEAR_ASSEMBLY * prices.residual
-        may_pay = purity.solves > 0 or (is_dear and not linear.system.is_singular)
-        return may_pay and not (self._steps.matrix_is_shared or linear.solves_another_system)
+        return is_dear and not (
+            linear.system.is_singular or self._steps.planner.is_two_steps_away()
+        )
 
     def _probe(self) -> bool:
         """Call the residual again, and leave f as it was. True if it has given the same bits."""

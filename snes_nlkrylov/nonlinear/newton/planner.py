@@ -56,12 +56,15 @@ class Planner:
         self._reach = 0.0
         #: Whether a single step of Newton's has ended the last solve, or would have.
         self.one_step_sufficed = False
+        #: Whether the next step is expected to end the solve, whatever ω says.
+        self._expects_last_step = False
 
     def begin_solve(self, stopping: Stopping, account: Account, change: float) -> None:
         """`change` is the relative change of the Jacobian that the application has announced."""
         self._stopping, self._account, self._longest_step = stopping, account, 0.0
         self._tolerance = min(stopping.target / (stopping.first_norm or 1), LEAST_GAIN)
         self.error = self.error_per_norm * stopping.first_norm if stopping.first_norm else 0.0
+        self._expects_last_step = self.one_step_sufficed
         self.matrix_age += change
         account.note_new_problem(change)
 
@@ -96,9 +99,15 @@ class Planner:
         """What nonlinearity does not explain of θ is the age of the matrix."""
         self.matrix_age = max(theta - self._lipschitz * length / 2, 0.0)
 
+    def observe_remainder(self, length: float, remainder: float) -> None:
+        """Over shortcuts of this length, f has left the linear model by so much."""
+        left = remainder * (self.error / length) ** 2
+        self._expects_last_step = left < self._stopping.target / SAFETY
+
     def move(self, length: float, error: float) -> None:
         """x has moved so far, and is now about `error` from the root."""
         self.error, self._longest_step = error, max(self._longest_step, length)
+        self._expects_last_step = False
         ageing = min(self._lipschitz * length, 1.0) if length else 0.0
         self.matrix_age += ageing
         self._account.age += ageing
@@ -129,13 +138,15 @@ class Planner:
     def is_within_reach(self) -> bool:
         return self.error <= self._reach and self.contraction() < CONTRACTS_WELL
 
-    def _expects_one_step(self) -> bool:
-        return self.one_step_sufficed and not self._longest_step
+    def is_two_steps_away(self) -> bool:
+        """Whether Newton's next step will come within reach, so that no shortcut can follow it."""
+        theta = self.contraction()
+        return theta < CONTRACTS_WELL and theta * self.error <= self._reach
 
     def one_step_passes_test(self) -> bool:
         """Whether Newton's next step will meet the tolerance on ‖f‖, so that nothing is to save."""
         left = self._curvature * self.error * self.error
-        return self._expects_one_step() or left < self._stopping.target / SAFETY
+        return self._expects_last_step or left < self._stopping.target / SAFETY
 
     def newtons_aim(self, may_tighten: bool) -> Aim:
         """The accuracy of the linear solve in the next step of Newton's loop."""
@@ -143,7 +154,7 @@ class Planner:
         if not (theta < SEEN_SMALL and self.error):
             return Aim(0.0)
         reduction = max(HIDDEN * theta, min(self._allowed_error() / self.error, ACCURATE))
-        if not (self.is_within_reach() or self._expects_one_step()):
+        if not (self.is_within_reach() or self._expects_last_step):
             return Aim(reduction)
         is_small = self.error < self._small_step or not self._stopping.target
         left = math.inf if is_small else self._stopping.target / SAFETY

@@ -86,6 +86,7 @@ class Shortcuts:
         if not pauses.undone.is_due():
             return start
         self._before, self._largest_move = self._steps.planner.estimates(), 0.0
+        self._distance = 0.0
         self._begin_secants(iteration)
         if self._may_predict(iteration) and self._predictions.is_due():
             here = self._predicted(start, evaluate) or start
@@ -106,6 +107,7 @@ class Shortcuts:
         if have_stayed:
             reduction = here.z_size.length / start.z_size.length
             self.steps_replaced += newton_steps(self._before.theta, reduction)
+            self._steps.planner.observe_remainder(self._distance, self.remainder_norm)
         return have_stayed
 
     def undo(self) -> None:
@@ -184,7 +186,7 @@ class Shortcuts:
         size = self._steps.preconditioned(trial)
         if not self._basin.contracts(here.z_size, size):
             return None, length, 1.0
-        self._largest_move = max(self._largest_move, peak)
+        self._largest_move, self._distance = max(self._largest_move, peak), self._distance + length
         return trial, length, size.length / here.z_size.length
 
     def _begin_secants(self, iteration: int) -> None:
