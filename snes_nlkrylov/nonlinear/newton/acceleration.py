@@ -199,7 +199,7 @@ class Acceleration:
         return False
 
     def _wants_first_probe(self) -> bool:
-        """A probe costs a residual, which a single solve repays only if it saves a dear assembly."""
+        """A probe costs a residual, which a single solve repays only if assemblies are dear."""
         linear = self._steps.linear
         if not self._shortcuts:
             return False
@@ -213,9 +213,7 @@ class Acceleration:
         # No step lowers the part of f outside a singular matrix's range, so shortcuts there often
         # fail, and have to wait for a second solve.
         is_dear = prices.assembly > DEAR_ASSEMBLY * prices.residual
-        return is_dear and not (
-            linear.system.is_singular or self._steps.planner.is_two_steps_away()
-        )
+        return is_dear and not linear.system.is_singular
 
     def _probe(self) -> bool:
         """Call the residual again, and leave f as it was. True if it has given the same bits."""

@@ -138,11 +138,6 @@ class Planner:
     def is_within_reach(self) -> bool:
         return self.error <= self._reach and self.contraction() < CONTRACTS_WELL
 
-    def is_two_steps_away(self) -> bool:
-        """Whether Newton's next step will come within reach, so that no shortcut can follow it."""
-        theta = self.contraction()
-        return theta < CONTRACTS_WELL and theta * self.error <= self._reach
-
     def one_step_passes_test(self) -> bool:
         """Whether Newton's next step will meet the tolerance on ‖f‖, so that nothing is to save."""
         left = self._curvature * self.error * self.error
