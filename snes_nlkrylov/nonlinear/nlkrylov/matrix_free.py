@@ -1,6 +1,6 @@
 """The default preset's form of the loop in `paper.py`, for a problem with no matrix and no PC.
 
-It adds these rules to the published algorithm. docs/methods.md, "Matrix-free", gives their reasons.
+It adds these rules to the published algorithm. docs/matrix-free.md gives their reasons.
 
 - The inner solves are as accurate as the linear model is; see `forcing.py`.
 - A window whose images have gone stale is refreshed or emptied.
