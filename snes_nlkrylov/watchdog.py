@@ -34,8 +34,11 @@ class Backoff:
 
     def is_due(self) -> bool:
         """Each call is one chance to make the attempt."""
-        self._left -= 1
+        self.count_down()
         return self._left < 0
+
+    def count_down(self) -> None:
+        self._left -= 1
 
     def note(self, has_paid: bool) -> None:
         self._left = 0 if has_paid else self._pause

@@ -74,7 +74,7 @@ def check_installation() -> int:
         f"  {flags}",
         "",
         f"A C or Fortran program must use the PETSc of this petsc4py{where},",
-        "and needs the environment and flags",
+        "and needs these flags, and these variables unless this environment is active:",
         *(f"  {line}" for line in exports()),
         f"  -python {shlex.quote(sys.executable)} {flags}",
     ]

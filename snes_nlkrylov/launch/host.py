@@ -26,7 +26,11 @@ from .stand_in import DEFAULT_SETTINGS
 
 _SERVED_TYPES = "newtonls", "vinewtonrsls"
 _SWITCH, _INNER = "snes_nlkrylov", "nlkrylov_"
-_NO_SNES = "it made no SNES solve; it may be linear, or have a Newton loop of its own"
+_NO_SNES = (
+    "it made no SNES solve; it may have a Newton loop of its own, or be linear, for which there is "
+    "-ksp_type python -ksp_python_type snes_nlkrylov.LinearGCRO"
+)
+_PYTHON_TYPE = "it solves with the SNES type python, which may be ours already; choose newtonls"
 
 
 class Host:
@@ -61,7 +65,8 @@ class Host:
             takeover.wrap_solve(snes, seat.solve)
         else:
             cause = f"it solves with the SNES type {type_name}, and we serve only newtonls and "
-            takeover.wrap_solve(snes, functools.partial(self.leave_alone, cause + "vinewtonrsls"))
+            cause = _PYTHON_TYPE if type_name == "python" else cause + "vinewtonrsls"
+            takeover.wrap_solve(snes, functools.partial(self.leave_alone, cause))
 
     def leave_alone(self, cause: str, snes: PETSc.SNES, loop: Loop) -> None:
         was_busy, self.is_busy = self.is_busy, True

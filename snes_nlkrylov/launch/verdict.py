@@ -14,6 +14,10 @@ from .trials import KINDS_OF_WORK, Trial
 
 #: A kind of work that takes this part of Newton's time explains why little can be gained.
 _DOMINANT = 0.5
+#: So it does if assemblies and set-ups together take under this part.
+_LITTLE = 1 / 3
+#: A draw says little if the noise is over this part of the time.
+_TOO_NOISY = 0.25
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,9 @@ def _figures(trial: Trial, times: Times, solver: str) -> dict[str, Any]:
 def _levels(trial: Trial, solver: str) -> str:
     solves = trial.of(solver)
     levels = Counter(solve.level for solve in solves if solve.level)
-    text = ", ".join(f"{level} in {count}" for level, count in levels.most_common())
+    text = ", ".join(
+        f"{level} in {count} of {len(solves)} solves" for level, count in levels.most_common()
+    )
     causes = Counter(solve.level_cause for solve in solves if solve.level_cause)
     return text + "".join(f", as {cause}" for cause, _ in causes.most_common(1))
 
@@ -93,6 +99,8 @@ def _speed(result: Result) -> str:
         outcome = f"{_times(race.ratio)} times as slow in the solves, {_times(in_all)} in all"
     else:
         outcome = f"a draw within the noise of {race.noise * race.newton.in_solves:.2g} s"
+        if race.noise > _TOO_NOISY:
+            return f"no gain shown: {outcome}, so try a longer run or a quieter machine"
     return f"no gain: {', '.join(filter(None, [outcome, _hindrance(result)]))}"
 
 
@@ -104,7 +112,7 @@ def _hindrance(result: Result) -> str:
     causes = Counter(solve.level_cause for solve in solves if solve.level == "plain")
     if 2 * causes.total() > len(solves) and (cause := causes.most_common(1)[0][0]):
         return f"as {cause}"
-    if (saveable := shares["assemblies"] + shares["set-ups"]) < _DOMINANT:
+    if (saveable := shares["assemblies"] + shares["set-ups"]) < _LITTLE:
         return f"as only {saveable:.0%} of the time is in assemblies and set-ups"
     return ""
 

@@ -41,7 +41,7 @@ class Account:
     def __init__(self, prices: Prices) -> None:
         self.prices = prices
         #: Why the PC is of no use, if it is not.
-        self.lack_of_pc = "no factors yet"
+        self.why_pc_is_unusable = "no factors yet"
         #: The relative change of the matrix since the set-up.
         self.age = 0.0
         #: The digits that an application gained when the PC was new, and the steps lost since.
@@ -49,7 +49,7 @@ class Account:
         #: What a new problem adds to the age, as last seen; and whether that is in the age now.
         self._jump, self._has_jumped = 0.0, False
         self._is_measured = False
-        #: The lowest of those rates, which owes least to a window.
+        #: The lowest rate of a new PC, which estimates the rate with nothing recycled.
         self._lowest_rate = math.inf
         #: Pauses the keeping of the PC while single solves lose more than a set-up costs.
         self._old_pcs = Backoff()
@@ -65,7 +65,7 @@ class Account:
     @property
     def keeps_pc(self) -> bool:
         """False also if a set-up is so cheap that each new matrix gets one."""
-        return not self.lack_of_pc and self.prices.set_up >= self.prices.application
+        return not self.why_pc_is_unusable and self.prices.set_up >= self.prices.application
 
     def expected_steps(self, reduction: float) -> float:
         """Those on a new PC."""
@@ -79,7 +79,7 @@ class Account:
         """Step 7: why a set-up pays before a solve gains `reduction`, or nothing if it does not."""
         age, prices = self.age + ageing, self.prices
         if not self.keeps_pc:
-            return self.lack_of_pc or "a new matrix"
+            return self.why_pc_is_unusable or "a new matrix"
         if not age < CONTRACTS:
             return "the Jacobian has moved"
         if self._old_pcs.is_paused:
@@ -105,11 +105,12 @@ class Account:
         self._has_jumped = True
 
     def note_set_up(self) -> None:
-        # A set-up at each new problem would hide that the jumps have shrunk, so their size fades.
+        # What a new problem adds to the age is measured only on an old PC. The estimate shrinks
+        # at each set-up that forestalls that, so that keeping the PC is tried again.
         self._jump *= FADING if self._has_jumped else 1.0
-        self.lack_of_pc, self.age, self._waste = "", 0.0, 0.0
+        self.why_pc_is_unusable, self.age, self._waste = "", 0.0, 0.0
         self._is_measured = self._has_jumped = False
-        self._old_pcs.is_due()
+        self._old_pcs.count_down()
 
     def note_solve(self, outcome: Outcome, pc_is_old: bool) -> None:
         steps, reduction = max(outcome.steps, 1), min(outcome.reduction, 1.0)
@@ -122,7 +123,7 @@ class Account:
         self._waste += waste
         self._old_pcs.note(outcome.has_arrived and waste * prices.application < prices.set_up)
         if self.pc_is_exact:
-            # Each step leaves about the age, but a single one may have stopped short of that.
+            # Each step multiplies the error by about the age. One can only lower the estimate.
             self._observe_age(reduction ** (1 / steps) if steps > 1 else min(self.age, reduction))
         elif not outcome.has_arrived:
             self._observe_age(1.0)

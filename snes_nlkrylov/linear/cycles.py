@@ -21,7 +21,7 @@ from .weighted import LeftPreconditioned, WeightedSystem
 from .window import Window
 
 #: A cycle is asked to leave at most this, so that it takes a step even when the goal is in sight.
-LEAST_GAIN = 0.9
+LOOSEST_CYCLE = 0.9
 
 
 class Cycles:
@@ -155,7 +155,7 @@ class Cycles:
     def _run_cycle(self, goal: float, limit: float, show: Show | None) -> int:
         """Add a direction to the window, and minimise the residual over it. Returns the steps."""
         window = self._window
-        rtol = min(goal / (window.residual_norm or 1), LEAST_GAIN)
+        rtol = min(goal / (window.residual_norm or 1), LOOSEST_CYCLE)
         task = Task(int(min(self._steps, max(limit, 1))), rtol, images_hold=True)
         pair = self._cycle.run(self._operator, task, sys.maxsize, show)
         window.append(pair)

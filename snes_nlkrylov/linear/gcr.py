@@ -49,10 +49,12 @@ class Gcr:
         self._R = np.zeros((len(Z), len(Z)), PETSc.ScalarType)
         #: Vᴴ times the first residual, and how much of each z the step holds.
         self._y, self._taken = np.zeros((2, len(Z)), PETSc.ScalarType)
-        #: Each z's u is the residual before so many v were taken off; None is the v before it.
+        #: For each z, how many v had been subtracted from the residual that it was made from.
+        #: None if it was made from the v before it.
         self._sources: list[int | None] = [None] * len(Z)
         self._kept = self._size = 0
-        self._long_solve = math.inf
+        #: The steps of the solve under way, and those beyond which it is long.
+        self._steps, self._long_solve = 0, math.inf
         #: Whether a solve has been long enough to have slow modes.
         self.is_long = self._images_hold = False
         #: Whether the next z is M⁻¹r already.
@@ -76,7 +78,7 @@ class Gcr:
         return self.norm / self._last_norm if self._last_norm else 0.0
 
     def forget(self) -> None:
-        self._kept = self._size = 0
+        self._kept = self._size = self._steps = 0
         self.is_long = False
 
     def drop_window(self) -> None:
@@ -100,6 +102,7 @@ class Gcr:
         self._start(system, z, z)
 
     def _start(self, system: WeightedSystem, b: PETSc.Vec, z: PETSc.Vec) -> None:
+        self._steps = 0
         b.copy(self.residual)
         self.step.zeroEntries()
         self._project()
@@ -162,6 +165,7 @@ class Gcr:
             return False
         v.scale(1 / length)
         r.axpy(-overlap / length, v)
+        self._steps += 1
         self._R[size, size], self._y[size], self._size = length, overlap / length, size + 1
         # Pythagoras saves a reduction, unless the step has gained so much that digits cancel.
         left = abs(r_square) - abs(overlap / length) ** 2
@@ -172,7 +176,7 @@ class Gcr:
             self.preconditioned_norm = math.sqrt(abs(z_square))
         # M⁻¹r is taken to fall as r does. Large rows can make that look better than it is.
         self.preconditioned_norm *= min(
-            max(gain, EPSILON) * system.blindness, max(gain, TRUSTED_GAIN)
+            max(gain, EPSILON) * system.imbalance_after_weights, max(gain, TRUSTED_GAIN)
         )
         return True
 
@@ -190,7 +194,7 @@ class Gcr:
     def truncate(self) -> None:
         """Keep the combinations that the preconditioned operator shrinks most."""
         kept, size = self._kept, self._size
-        self.is_long |= size > self._long_solve
+        self.is_long |= self._steps > self._long_solve
         if size > kept + FEW * (kept > 0) and self.is_long and len(self._U) and not self.is_left:
             with _EVENT:
                 self._keep_slow_modes(kept, size)

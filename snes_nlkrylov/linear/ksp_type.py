@@ -7,7 +7,7 @@ from collections.abc import Callable
 from petsc4py import PETSc
 
 from .._petsc import process
-from .._petsc.ksp import PreSolveHook, allow_no_norm
+from .._petsc.ksp import PreSolveHook, allow_no_norm, has_own_test, is_monitored
 from .._petsc.layout import layout
 from .._petsc.solvers import ReuseFlag, get_over_failure, has_hooks, may_call_application
 from .._petsc.traps import without_traps
@@ -59,8 +59,8 @@ class LinearGCRO:
     def view(self, ksp: PETSc.KSP, viewer: PETSc.Viewer) -> None:
         if self._solver and viewer.getType() == PETSc.Viewer.Type.ASCII:
             set_ups, solver = self._solver.client.counts.set_ups, self._solver
-            viewer.printfASCII(f"  {self._solves} solves, {set_ups} set-ups of the PC\n")
-            viewer.printfASCII(f"  window {solver.window_size}, {solver.work_vectors} vectors\n")
+            viewer.printfASCII(f"  solves: {self._solves}, set-ups of the PC: {set_ups}\n")
+            viewer.printfASCII(f"  window: {solver.window_size}, vectors: {solver.work_vectors}\n")
 
     def reset(self, ksp: PETSc.KSP) -> None:
         self._hook.detach(ksp)
@@ -80,7 +80,8 @@ class LinearGCRO:
         if self._pc_has_failed:
             get_over_failure(pc)
         # On the right, PETSc would apply the PC to the iterate that it builds for a monitor.
-        ksp.setPCSide(PETSc.PC.Side.LEFT)
+        if turns := side != PETSc.PC.Side.LEFT and (is_monitored(ksp) or has_own_test(ksp)):
+            ksp.setPCSide(PETSc.PC.Side.LEFT)
         try:
             with process.visible_errors(ksp):
                 reason = without_traps(solve, self._solver_for(ksp, b, x), ksp, b, x)
@@ -88,7 +89,8 @@ class LinearGCRO:
             cause = process.original_exception(error)
             raise cause from cause.__cause__
         finally:
-            ksp.setPCSide(side)
+            if turns:
+                ksp.setPCSide(side)
         self._solves += 1
         self._pc_has_failed = reason == Reason.DIVERGED_PCSETUP_FAILED
         ksp.setConvergedReason(reason)

@@ -99,7 +99,7 @@ class SequenceSolver(LinearSolver):
         self._r.copy(self._first_r)
         self._guess()
         self._iterate_on_pc()
-        if self._has_blind_pc() or (self.pc.is_old and not progress.is_final):
+        if self._old_pc_hides_residual() or (self.pc.is_old and not progress.is_final):
             if not self._renew_pc():
                 return Reason.DIVERGED_PCSETUP_FAILED
             self._iterate_on_pc()
@@ -121,11 +121,12 @@ class SequenceSolver(LinearSolver):
         )
         if is_other_pc:
             self.lose_pc("the PC is another")
-        if is_new or account.lack_of_pc:
+        if is_new or account.why_pc_is_unusable:
             self._states = states
             self.note_matrix(operator, matrix)
             account.note_new_problem(0.0)
-        # Images that were handed from solve to solve would drift, and a shell may have changed.
+        # Each solve makes the window's images anew. Rounding builds up in them, and a shell can
+        # change with no new state.
         self.system.version += 1
         if not self.pc.is_old:
             return True
@@ -140,7 +141,7 @@ class SequenceSolver(LinearSolver):
     def _reduction(self) -> float:
         return max(self._ksp.rtol, TIGHTEST)
 
-    def _has_blind_pc(self) -> bool:
+    def _old_pc_hides_residual(self) -> bool:
         """Whether an old PC has passed the test by hiding a part of the true residual."""
         progress = self._progress
         if not (progress.reason > 0 and self.system.is_left) or progress.steps_left <= 0:
@@ -168,7 +169,7 @@ class SequenceSolver(LinearSolver):
         self._r.aypx(-1.0, self._b)
 
     def _start_again(self) -> None:
-        """Go on from the solution so far. Whoever does so shows its residual as the next step."""
+        """Compute the residual again. The next iteration reports it as one more step."""
         self._find_residual()
         self._progress.reason = 0
 
@@ -184,7 +185,10 @@ class SequenceSolver(LinearSolver):
         """It counts as a step. It is paused while it saves less than its products cost."""
         account, past, system = self.account, self._past, self.system
         is_solved = account.pc_is_exact and not self.pc.is_old
-        if is_solved or not past.size or not self._guesses.is_due() or self._show_residual():
+        # With a single step allowed, the guess would be all that a solve does.
+        if is_solved or not past.size or self._ksp.max_it < 2:
+            return
+        if not self._guesses.is_due() or self._show_residual():
             return
         left = past.project(system, system.weigh(self._r, self._g), self._correction)
         self._x.axpy(1.0, self._correction)
@@ -201,7 +205,7 @@ class SequenceSolver(LinearSolver):
             limit = self.account.affordable_steps(self._reduction())
             self.pc.hold()
         first_step = progress.steps + 1
-        if self._suits_cg is None:
+        if self._suits_cg is None and self.space.norms(self._r)[0] > 0:
             self._r.copy(self._g)
             self._suits_cg = system.is_symmetric(self._g, *self._past.spare_vectors)
         if self._prefers_our_iteration():
@@ -267,17 +271,23 @@ class SequenceSolver(LinearSolver):
 
     def _by_stock_method(self, kind: str, is_done: IsDone) -> int:
         self._stock.prepare(kind, self.pc.pc, self.system.is_left)
+        before = self._progress.steps
         with self._correcting(self._stock.build_solution):
-            return self._stock.solve(self._r, self._correction, is_done)
+            reason = self._stock.solve(self._r, self._correction, is_done)
+        if self._progress.steps == before:  # GMRES tests no start whose residual is 0 or NaN.
+            self._show_residual()
+        return reason
 
     @contextmanager
     def _correcting(self, build: Callable[[PETSc.Vec], None]) -> Iterator[None]:
-        """Around an iteration that fills the correction. That is added, unless it is not finite."""
+        """Around an iteration that fills the correction. That is added, unless it has diverged."""
         self._build = build
         try:
             yield
         finally:
             self._build = PETSc.Vec.zeroEntries
+        if self._progress.reason == Reason.DIVERGED_DTOL:
+            return
         if self.space.norms(self._correction)[0] < math.inf:
             self._x.axpy(1.0, self._correction)
         elif self._progress.reason > 0:

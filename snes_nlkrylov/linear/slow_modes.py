@@ -36,11 +36,7 @@ class SlowModeSolver:
         self._gcr = Gcr(space, space.block(size), space.block(size), space.block(min(k, size - 1)))
         self._left = space.vector()
         self._version = 0
-        #: The steps a digit of the last long solve that began with no window.
-        self._pace = math.inf
-        #: The steps of the solves since then, and what they would have been at that pace.
-        self._taken: list[tuple[int, float]] = []
-        self._windows = Backoff()
+        self.forget()
 
     @property
     def is_window_paused(self) -> bool:
@@ -52,6 +48,11 @@ class SlowModeSolver:
 
     def forget(self) -> None:
         self._gcr.forget()
+        #: The steps a digit of the last solve that began with no window.
+        self._pace = math.inf
+        #: The steps of the solves since then, and what they would have been at that pace.
+        self._taken: list[tuple[int, float]] = []
+        self._windows = Backoff()
 
     def solve(
         self, g: PETSc.Vec, z: PETSc.Vec, x: PETSc.Vec, aim: Aim, limit: float, show: Show | None
@@ -107,7 +108,7 @@ class SlowModeSolver:
         """Weigh the window against solves without one, and pause it if it saves too little."""
         if not self.window_size:
             self._pace, self._taken = steps / (digits(reduction) or math.inf), []
-            self._windows.is_due()
+            self._windows.count_down()
             return
         self._taken.append((steps, self._pace * digits(reduction)))
         if len(self._taken) == TRIAL_SOLVES:

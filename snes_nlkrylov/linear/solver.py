@@ -94,13 +94,13 @@ class LinearSolver:
     # The matrix and the PC
 
     def lose_pc(self, cause: str) -> None:
-        self.account.lack_of_pc = self.account.lack_of_pc or cause
+        self.account.why_pc_is_unusable = self.account.why_pc_is_unusable or cause
 
     def note_changes(self, changes: Changes) -> None:
         """Take in what others have done on any rank."""
         if changes.is_replaced or (changes.is_refilled and changes.is_set_up):
             self.lose_pc("the matrix changed")
-        elif changes.is_set_up and not self.account.lack_of_pc:
+        elif changes.is_set_up and not self.account.why_pc_is_unusable:
             self.note_set_up()  # They have set the PC up for our matrix.
         self.pc.is_old |= changes.is_refilled
 
@@ -119,7 +119,7 @@ class LinearSolver:
     def set_up_cause(self, aim: Aim) -> str:
         """Why the PC is to be set up before a solve with this aim, or nothing if it is not."""
         account = self.account
-        return account.set_up_cause(aim.reduction) if self.pc.is_old else account.lack_of_pc
+        return account.set_up_cause(aim.reduction) if self.pc.is_old else account.why_pc_is_unusable
 
     def set_up_now(self, cause: str) -> bool:
         """Set the PC up for the matrices last noted. False if that has failed on any rank."""

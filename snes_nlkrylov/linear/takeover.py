@@ -12,7 +12,7 @@ from .._petsc import ksp as petsc_ksp
 from .._petsc.calls import EPSILON
 from .._petsc.matrices import can_multiply
 from .._petsc.solvers import get_over_failure
-from ..constants import CONTRACTS, PETSC_RESTART, TIGHTEST
+from ..constants import CONTRACTS, LOOSEST, PETSC_RESTART, TIGHTEST
 from ..records import Aim, Outcome, PcKind, Sizes, Stop
 from .cycles import Cycles
 from .solver import Client, LinearSolver
@@ -20,6 +20,8 @@ from .system import INNER_SOLVE
 
 #: No true residual gets below this, as a differenced product has only half the digits.
 DIFFERENCING_ERROR = 30 * EPSILON**0.5
+#: PETSc's, which no solve reaches.
+DEFAULT_ATOL = 1e-50
 #: CG tests one norm, where our iterations test two. So it is asked for this much more.
 CG_MARGIN = 2.0
 #: Gives M⁻¹b, which the caller may have already.
@@ -57,10 +59,10 @@ class TakeoverSolver(LinearSolver):
         return not (self.kind.is_cheap or self._client.needs_own_method)
 
     @property
-    def solves_another_system(self) -> bool:
+    def is_preonly_and_inexact(self) -> bool:
         """Whether the KSP's step is one application of a PC that has proved to be inexact."""
         account = self.account
-        return not (self._iterates or account.pc_is_exact or account.lack_of_pc)
+        return not (self._iterates or account.pc_is_exact or account.why_pc_is_unusable)
 
     def steps_of_stock_solve(self, ksp: PETSc.KSP) -> float:
         """The applications that the KSP alone would take on a new PC."""
@@ -76,7 +78,7 @@ class TakeoverSolver(LinearSolver):
         return fits
 
     def set_up_cause(self, aim: Aim) -> str:
-        if self.pc.is_old and self.solves_another_system:
+        if self.pc.is_old and self.is_preonly_and_inexact:
             return "a new matrix"
         return super().set_up_cause(self._resolved(aim))
 
@@ -151,7 +153,7 @@ class TakeoverSolver(LinearSolver):
             self.pc.release()  # KSPSolve then sets it up.
         else:
             self.pc.hold()
-        # The parts of a PC would inherit the flag, and fault their short solves outside KSPSolve.
+        # The KSPs inside a PC would inherit this flag, and raise at their limit on steps.
         self._is_strict = ksp.getErrorIfNotConverged()
         if self._is_strict:
             ksp.setErrorIfNotConverged(False)
@@ -191,7 +193,7 @@ class TakeoverSolver(LinearSolver):
             self._start_again(x)
             outcome = self._by_application(b, x, None, math.inf)
         if ksp.getConvergedReason() == _Reason.DIVERGED_BREAKDOWN:
-            # On badly scaled systems GMRES breaks down for some right-hand sides, and ours differ.
+            # Our right-hand sides differ from Newton's, so GMRES may break down only under us.
             steps += outcome.steps
             outcome = self._by_our_iteration(b, x, aim, None, math.inf)
         if steps:
@@ -285,6 +287,10 @@ class TakeoverSolver(LinearSolver):
             z = first_direction()
         else:
             self.system.precondition_plainly(b, z := self._z)
+        if iterates and ksp.atol > DEFAULT_ATOL and not self.account.pc_is_exact:
+            (tested,) = self.space.norms(z if self.system.is_left else b)
+            enough = min(ksp.atol / (tested or 1), LOOSEST)
+            aim = aim._replace(reduction=max(aim.reduction, enough))
         outcome = self._iterate(b, z, x, aim, min(limit, ksp.max_it) if iterates else limit)
         if not outcome.has_arrived:
             ksp.setIterationNumber(outcome.steps)
@@ -306,7 +312,7 @@ class TakeoverSolver(LinearSolver):
         rtol, _, _, max_it = ksp.getTolerances()
         wanted = self._tolerance_for(aim, b) if aim else rtol
         if wanted < rtol:
-            # It may be unable to do better than the application asks.
+            # The KSP may stagnate below the application's tolerance, so its steps are limited.
             limit = min(limit, 2 * self.account.expected_steps(wanted) + PETSC_RESTART)
         self._was_applications_solve = wanted >= rtol and limit >= max_it
         steps = self._run_applications(wanted, int(min(limit, max_it)))
@@ -346,6 +352,9 @@ class TakeoverSolver(LinearSolver):
         finally:
             ksp.setTolerances(rtol=own_rtol, max_it=own_max_it)
         self._count_steps(steps := ksp.getIterationNumber())
+        # -ksp_converged_maxits makes a success of the application's limit, and not of ours.
+        if self._iterates and ksp.reason == _Reason.CONVERGED_ITS and max_it <= steps < own_max_it:
+            ksp.setConvergedReason(_Reason.DIVERGED_MAX_IT)
         return steps
 
     def _count_steps(self, steps: int) -> None:

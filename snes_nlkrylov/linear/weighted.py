@@ -84,7 +84,7 @@ class WeightedSystem:
         return max(self._spread / BALANCED, 1.0)
 
     @property
-    def blindness(self) -> float:
+    def imbalance_after_weights(self) -> float:
         """The same for the residual of this system."""
         return 1.0 if self.is_weighted else self.imbalance
 

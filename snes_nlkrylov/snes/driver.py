@@ -322,7 +322,7 @@ class Driver:
         if not kept:
             counts.inner_steps = max(counts.inner_steps, snes.getLinearSolveIterations())
             counts.products = max(counts.products, counts.inner_steps * facts.iterates)
-        elif kept.steps.linear.solves_another_system:
+        elif kept.steps.linear.is_preonly_and_inexact:
             self.choice = INEXACT_PC
         elif self.choice.level is Level.SHORTCUTS and kept.is_impure:
             self.choice = Choice(Level.LINEAR, "the residual depends on more than x")

@@ -25,7 +25,7 @@ from ..nonlinear.problem.problem import Problem
 from ..records import Counts, Method
 from ..stopwatch import Timed
 from .choices import Choices
-from .level import LINEAR_SOLVES_HAVE_LOST, SHORTCUTS_HAVE_LOST, Choice, Level
+from .level import LINEAR_SOLVES_HAVE_LOST, SHORTCUTS_HAVE_LOST, SMALL, Choice, Level
 from .monitor import Monitor
 from .settings import Settings
 from .totals import Meter
@@ -67,9 +67,12 @@ class Kept:
     def settle(self, acceleration: Acceleration) -> None:
         """Charge a solve that has converged to the highest level that has worked in it."""
         linear, settings = self.steps.linear, self._settings
-        # Who asks for a level wants it whatever the size, and given costs are in another unit.
-        is_free = settings.asks_for_something
-        bill = acceleration.bill(0.0 if is_free else overhead(linear.space, linear.system.entries))
+        if settings.recycle is False:
+            return
+        # A user who asks for a level wants it whatever the size. Given costs have another unit.
+        is_asked_for = settings.level != "auto" or linear.space.dimension < SMALL
+        is_charged = settings.costs == "estimate" and not is_asked_for
+        bill = acceleration.bill(is_charged * overhead(linear.space, linear.system.entries))
         level = Level.SHORTCUTS if bill.trials else Level.LINEAR
         self._payoffs[level].note(bill.saving(linear.account.prices))
 

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from models import ILU, JACOBI, LU, Model, Program, Reaction, error, printed
+from models import GAMG, ILU, JACOBI, LU, Model, Program, Reaction, error, printed
 from scipy import sparse
 from support import METHODS
 
@@ -95,3 +95,26 @@ def test_the_cycles_and_then_the_ksps_own_method_each_keep_to_its_limit():
     ours, newton = (Program(Reaction(64), text, each).solve() for each in ("GCRO", "newtonls"))
     assert ours.reason == newton.reason < 0
     assert ours.ksp.getIterationNumber() <= 2 * 35
+
+
+def test_a_limit_of_ours_is_no_success_under_converged_maxits():
+    text = f"{JACOBI} -ksp_converged_maxits -ksp_max_it 2000 -snes_nlkrylov_level linear"
+    ours, newton = (Program(Reaction(48), text, each).solve() for each in ("GCRO", "newtonls"))
+    ours.assert_solved(1e-5)
+    assert ours.iterations <= newton.iterations + 1
+
+
+def test_our_iterations_stop_at_the_ksps_absolute_tolerance():
+    text = f"{GAMG} -ksp_rtol 1e-50 -ksp_atol 1e-9 -snes_nlkrylov_level linear"
+    ours, newton = (Program(Reaction(24), text, each).solve() for each in ("GCRO", "newtonls"))
+    ours.assert_solved(1e-6)
+    assert ours.snes.getLinearSolveIterations() <= 1.5 * newton.snes.getLinearSolveIterations()
+
+
+def test_with_recycling_off_no_level_is_paused(capfd):
+    model, kick = kicked_springs(2100, np.random.default_rng(0))
+    program = Program(model, f"{JACOBI} -snes_nlkrylov_level auto -snes_nlkrylov_recycle false")
+    for _ in range(10):
+        kick()
+        program.solve()
+        assert level_of(program, capfd)[0] == "shortcuts"

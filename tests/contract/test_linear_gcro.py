@@ -274,6 +274,24 @@ def test_nan_is_a_failure_that_leaves_x_finite_and_the_solver_fit(pc, spoilt):
     sequence.run(2)
 
 
+def test_a_wind_that_rises_after_a_symmetric_start():
+    sequence = Sequence(f"{JACOBI} -ksp_rtol 1e-8 -ksp_divtol 10")
+    for wind in 0.0, 0.0, 5.0, 5.0:
+        sequence.take(Reaction(20, wind=wind).A, np.cos(40 * wind * sequence.model.X))
+        assert sequence.solve() > 0
+        assert sequence.error < 1e-5
+
+
+@pytest.mark.parametrize("load", [0.0, np.nan])
+def test_a_start_that_gmres_does_not_test(load):
+    sequence = Sequence(GAMG, wind=0.5)
+    for time in 0.01 * np.arange(8):
+        sequence.take(sequence.A * (1 + time), np.random.default_rng(sequence.ksp.its).random(400))
+        sequence.solve()
+        sequence.take(sequence.A * 1.001, np.full(400, load))
+        assert (sequence.solve() > 0) == (load == 0)
+
+
 def test_a_zero_pivot_is_the_pcs_failure():
     sequence = Sequence(f"{ILU} -sub_pc_factor_shift_type none")
     sequence.take(0 * sequence.A, sequence.load)
@@ -378,7 +396,7 @@ def test_the_view_counts_solves_and_set_ups(capfd):
     sequence = Sequence(FACTOR)
     sequence.run(3, step=0.001)
     sequence.ksp.view()
-    assert "3 solves, 1 set-ups" in printed(capfd)
+    assert "solves: 3, set-ups of the PC: 1" in printed(capfd)
 
 
 @pytest.mark.parametrize("method", ["newtonls", "GCRO"])

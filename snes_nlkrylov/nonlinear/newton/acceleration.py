@@ -82,7 +82,7 @@ class Acceleration:
             self._probe()
         if not self._may_go_on():
             return False
-        # Steps 6 to 8: the accuracy, the set-up and the linear solve, in the loop's own KSPSolve.
+        # Steps 6 and 7: the accuracy and the set-up. Step 8 follows in the loop's own KSPSolve.
         steps.take_next_solve(self._f, iteration, is_fresh, first=self.restore_lag)
         # The loop now finds its Jacobian made. The lag is given back before the PC's set-up, in
         # which geometric multigrid assembles its coarse levels through the SNES.
@@ -172,7 +172,7 @@ class Acceleration:
         if not (steps.has_matrix and steps.linear.system.has_entries):
             return False
         steps_left = self._terms.stopping.max_it - iteration
-        has_pc = not steps.linear.account.lack_of_pc
+        has_pc = not steps.linear.account.why_pc_is_unusable
         return has_pc and steps.planner.kept_matrix_ends_sooner(here.norm, steps_left)
 
     def _linearise(self, point: Iterate, is_fresh: bool) -> None:
@@ -206,7 +206,7 @@ class Acceleration:
         purity, prices = self._shortcuts.purity, linear.account.prices
         if purity.is_probed or purity.is_refuted:
             return False
-        if self._steps.matrix_is_shared or linear.solves_another_system:
+        if self._steps.matrix_is_shared or linear.is_preonly_and_inexact:
             return False
         if purity.solves:
             return True

@@ -44,7 +44,7 @@ class Basin:
         first, last = space.scratch.getOwnershipRange()
         bits = random_bits(first, last + MOST_PROBES * _SHIFT).view(np.int64)
         self._weights = bits.astype(np.float32) / np.float32(2.0**63)
-        self._terms, self._reach = np.empty((2, last - first), PETSc.RealType)
+        self._terms, self._moves = np.empty((2, last - first), PETSc.RealType)
         #: ‖r‖ of the last test.
         self.remainder_norm = math.inf
 
@@ -60,7 +60,7 @@ class Basin:
         if not self._steps.keeps_signs:
             return
         values = x.array_r
-        most = np.multiply(values, 1 - LEAST_PART, out=self._reach)
+        most = np.multiply(values, 1 - LEAST_PART, out=self._moves)
         with step as entries:
             np.minimum(entries, most, out=entries, where=values >= 0)
             np.maximum(entries, most, out=entries, where=values < 0)
@@ -79,12 +79,13 @@ class Basin:
         self._begin_rows(here.x, largest_move)
         rows_bend = [self._rows_bend_here(probe) for probe in range(FEW_PROBES)][-1]
         if cause := linear.set_up_cause(aim):
-            # The set-up is due anyway, and a new PC measures better. A bent row would waste it.
+            # The set-up is due anyway, and a new PC measures better. Test 3 comes first, so that
+            # no set-up is spent on a point that is then rejected.
             if not self._rows_are_straight(self._steps.space.anywhere(rows_bend)):
                 return False
             linear.set_up_now(cause)
             rows_bend = False
-        if linear.account.lack_of_pc:
+        if linear.account.why_pc_is_unusable:
             return False
         remainder, rows_bend = self._preconditioned_remainder(start, here, rows_bend)
         if not self._rows_are_straight(rows_bend):
@@ -133,11 +134,11 @@ class Basin:
 
     def _begin_rows(self, x: PETSc.Vec, largest_move: float) -> None:
         """Find the moves that the terms are measured with, and start from the rows of Jδ."""
-        reach: Array = np.abs(x.array_r, out=self._reach)
-        np.minimum(reach, largest_move, out=reach)
-        reach *= NEGLIGIBLE
-        reach += np.abs(self._back.array_r, out=self._terms)
-        reach += _NOISE * self._steps.peak
+        moves: Array = np.abs(x.array_r, out=self._moves)
+        np.minimum(moves, largest_move, out=moves)
+        moves *= NEGLIGIBLE
+        moves += np.abs(self._back.array_r, out=self._terms)
+        moves += _NOISE * self._steps.peak
         np.abs(self._chord.array_r, out=self._terms)
 
     def _rows_bend_here(self, probe: int) -> bool:
@@ -145,9 +146,9 @@ class Basin:
 
         With weights of at most 1, no measure exceeds the sum of the terms' sizes.
         """
-        weights = self._weights[probe * _SHIFT :][: len(self._reach)]
+        weights = self._weights[probe * _SHIFT :][: len(self._moves)]
         with self._probe as entries:
-            np.multiply(self._reach, weights, out=entries)
+            np.multiply(self._moves, weights, out=entries)
         self._steps.linear.system.multiply_plainly(self._probe, self._image)
         np.maximum(self._terms, np.abs(self._image.array_r), out=self._terms)
         return not (np.abs(self._remainder.array_r) <= CONTRACTS_WELL * self._terms).all()

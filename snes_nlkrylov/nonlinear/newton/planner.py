@@ -22,9 +22,9 @@ SEEN_SMALL = CONTRACTS_WELL**2
 #: The last step is planned to pass the tolerance by this factor, as a miss costs an assembly.
 SAFETY = 2.0
 #: However loose the tolerance is, the error must fall as far as under PETSc's default KSP.
-LEAST_GAIN = 1e-5
+LOOSEST_TOLERANCE = 1e-5
 #: However near the root a step starts, its linear solve gains this much.
-ACCURATE = 3e-3
+LOOSEST_NEAR_ROOT = 3e-3
 #: A prediction must save so many times its residual and its application, as it may also fail.
 PREDICTION_MARGIN = 2.0
 
@@ -62,7 +62,7 @@ class Planner:
     def begin_solve(self, stopping: Stopping, account: Account, change: float) -> None:
         """`change` is the relative change of the Jacobian that the application has announced."""
         self._stopping, self._account, self._longest_step = stopping, account, 0.0
-        self._tolerance = min(stopping.target / (stopping.first_norm or 1), LEAST_GAIN)
+        self._tolerance = min(stopping.target / (stopping.first_norm or 1), LOOSEST_TOLERANCE)
         self.error = self.error_per_norm * stopping.first_norm if stopping.first_norm else 0.0
         self._expects_last_step = self.one_step_sufficed
         self.matrix_age += change
@@ -148,7 +148,7 @@ class Planner:
         theta = self.contraction()
         if not (theta < SEEN_SMALL and self.error):
             return Aim(0.0)
-        reduction = max(HIDDEN * theta, min(self._allowed_error() / self.error, ACCURATE))
+        reduction = max(HIDDEN * theta, min(self._allowed_error() / self.error, LOOSEST_NEAR_ROOT))
         if not (self.is_within_reach() or self._expects_last_step):
             return Aim(reduction)
         is_small = self.error < self._small_step or not self._stopping.target

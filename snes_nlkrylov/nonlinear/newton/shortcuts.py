@@ -73,7 +73,11 @@ class Shortcuts:
 
     def are_worth_trying(self, iteration: int) -> bool:
         steps, linear = self._steps, self._linear
-        if steps.matrix_is_shared or linear.account.lack_of_pc or linear.solves_another_system:
+        if (
+            steps.matrix_is_shared
+            or linear.account.why_pc_is_unusable
+            or linear.is_preonly_and_inexact
+        ):
             return False
         if not self._has_headroom(steps.here) or steps.planner.one_step_passes_test():
             return False

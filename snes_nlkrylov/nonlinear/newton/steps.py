@@ -114,7 +114,7 @@ class NewtonSteps:
         self.matrix_is_shared |= changes.is_refilled
         self.keeps_signs &= not changes_sign
         self._note_sizes(*sizes[:2])
-        if linear.outcome.has_arrived and not linear.solves_another_system:
+        if linear.outcome.has_arrived and not linear.is_preonly_and_inexact:
             self._observe(sizes[2], sizes[3].length, is_last)
 
     def end(self, x: PETSc.Vec, f: PETSc.Vec) -> None:
@@ -166,7 +166,7 @@ class NewtonSteps:
         planner.move(length, min(ratio, 1.0) * length)
 
     def _contraction(self, move: Size, is_last: bool) -> float:
-        """What the last step has left of the error, as well as it is worth knowing."""
+        """What the last step has left of the error: by M⁻¹f if that is worth it, else by ‖f‖."""
         linear, before, here = self.linear, self.before, self.here
         account, by_norm = linear.account, here.norm / (before.norm or TINY)
         if account.pc_is_exact and not linear.pc.is_old:
@@ -182,7 +182,7 @@ class NewtonSteps:
             or (is_clearly_good and (pc_will_go or not linear.takes_z))
         ):
             return by_norm
-        # A second opinion on a poor step is paused while it keeps agreeing.
+        # A step that has lowered ‖f‖ little is checked by M⁻¹f, unless that has kept agreeing.
         is_poor = by_norm >= CONTRACTS_WELL
         if is_poor and not self._second_opinions.is_due():
             return by_norm
