@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from .._petsc.linesearch import PetscLineSearch
 from .._petsc.snes import Reason, set_reason
+from ..constants import LONG_SOLVE
 from ..nonlinear.newton.damping import VERY_SHORT, Creep, NaturalDamping
 from ..nonlinear.newton.loop import NewtonRun, Search
 from ..nonlinear.problem.facts import Facts
@@ -106,6 +107,9 @@ class Departures:
             return None
         facts = self._read_facts()
         if not (self._leaves_path_to_us(facts) and _allows_natural_damping(facts)):
+            return None
+        # Such an M⁻¹f is no measure of the error, and damping by it can creep worse than `bt`.
+        if facts.pc.is_cheap and snes.getKSP().getIterationNumber() > LONG_SOLVE:
             return None
         snes.getSolution().copy(waypoints.fork)
         self._fork = creep.iteration, snes.getFunctionNorm()

@@ -27,6 +27,9 @@ LOOSEST_TOLERANCE = 1e-5
 LOOSEST_NEAR_ROOT = 3e-3
 #: A prediction must save so many times its residual and its application, as it may also fail.
 PREDICTION_MARGIN = 2.0
+#: An assembly that costs under this part of a linear solve is not worth a solve more. Long solves
+#: gain their first digits most slowly, so several rough ones cost more than an accurate one.
+NEGLIGIBLE = 0.1
 
 
 class Estimates(NamedTuple):
@@ -163,6 +166,10 @@ class Planner:
     def kept_matrix_pays(self) -> bool:
         """Play the solve forward with and without an assembly, to where its last step starts."""
         if self.is_within_reach() or not (old := self._kept_contraction()) < CONTRACTS_WELL:
+            return False
+        account = self._account
+        solve = account.expected_steps(LOOSEST_TOLERANCE) * account.prices.application
+        if self._price_of_renewal() < NEGLIGIBLE * solve:
             return False
         new, step, renewal = self.contraction(), self._price_of_step(), self._price_of_renewal()
         ahead = digits(self._reach / self.error)
