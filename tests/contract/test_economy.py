@@ -118,3 +118,16 @@ def test_with_recycling_off_no_level_is_paused(capfd):
         kick()
         program.solve()
         assert level_of(program, capfd)[0] == "shortcuts"
+
+
+def test_a_step_that_a_tighter_solve_saves_counts_as_a_gain():
+    def run(method):
+        model = Reaction(46, rate=1e-4)
+        model.A = model.A + sparse.identity(46 * 46)
+        program = Program(model, f"{ILU} -snes_nlkrylov_level auto", method)
+        for factor in np.random.default_rng(0).uniform(0.9, 1.1, (25, 46 * 46)):
+            model.root = model.root * factor
+            program.solve().assert_solved(1e-6)
+        return len(program.assemblies)
+
+    assert run("GCRO") < 0.65 * run("newtonls")

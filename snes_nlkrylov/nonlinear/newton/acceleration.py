@@ -110,7 +110,7 @@ class Acceleration:
         counts, steps, shortcuts = self._client.counts, self._snes.its, self._shortcuts
         trials, replaced = (shortcuts.trials, shortcuts.steps_replaced) if shortcuts else (0, 0.0)
         stock = self._steps.linear.steps_of_stock_solve(self._ksp)
-        return Bill(counts, steps, trials, replaced, stock, overhead)
+        return Bill(counts, steps, trials, replaced + self._has_tightened(), stock, overhead)
 
     def start_over(self) -> None:
         """The next iterate is the start again."""
@@ -238,6 +238,13 @@ class Acceleration:
         self._compute(self._x, self._f)
         # A callback that returns early on a domain error would leave a cached norm in force.
         self._f.stateIncrease()
+
+    def _has_tightened(self) -> bool:
+        """Whether the last step, at the KSP's own tolerance, would have needed another after it."""
+        terms, steps = self._terms, self._steps
+        if not (terms.may_loosen and terms.may_tighten) or steps.linear.account.pc_is_exact:
+            return False
+        return self._ksp.rtol * steps.before.norm > terms.stopping.target
 
     def _one_step_has_sufficed(self) -> bool:
         """Whether a single step of Newton's has ended this solve, or would have."""

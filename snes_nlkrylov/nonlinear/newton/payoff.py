@@ -18,7 +18,7 @@ class Bill(NamedTuple):
 
     counts: Counts
     newton_steps: int
-    #: The residuals at shortcuts, and the steps of Newton's that the accepted ones stand for.
+    #: The residuals at shortcuts, and the further steps that Newton's method would have taken.
     trials: int
     steps_replaced: float
     #: The PC applications that the KSP alone takes in a step.
