@@ -50,11 +50,6 @@ class Cycles:
     def window_size(self) -> int:
         return self._window.size
 
-    @property
-    def is_short(self) -> bool:
-        """Whether the last cycle had a short recurrence."""
-        return self._window.is_short
-
     def forget(self) -> None:
         self._window.size = self._last_steps = self._offered_steps = 0
         self._is_symmetric: bool | None = None

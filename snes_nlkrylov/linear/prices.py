@@ -42,10 +42,10 @@ WHOLE_SOLVER = TYPICAL[PcKind.EXPENSIVE]._replace(application=1000)
 #: the root of the entries a row, and more again in PETSc's own code, which has no dense kernels.
 PER_ENTRY, PER_ROOT, WITHOUT_KERNELS = 3.5, 0.9, 2.4
 
-#: The Python calls in a step of our iterations take as long as a pass over so many entries.
-PYTHON_STEP = 2e5
-#: Our work around a step of Newton's: in those Python calls, in passes, and in products.
-AROUND_PYTHON, AROUND_PASSES, AROUND_PRODUCTS = 3, 25, 3
+#: Our Python calls around a step of Newton's take as long as a pass over so many entries.
+AROUND_PYTHON = 6e5
+#: Our other work around it: passes over a vector, and products.
+AROUND_PASSES, AROUND_PRODUCTS = 25, 3
 #: A product reads a value and an index of half its width for each entry.
 PASSES_AN_ENTRY = 1.5
 
@@ -55,14 +55,9 @@ _CHEAP = None, "jacobi", "pbjacobi", "vpbjacobi", "sor", "ilu", "icc", "bjacobi"
 _CHEAP_BLOCKS = {"", "none", "jacobi", "sor", "ilu", "icc"}
 
 
-def python_passes(space: Space) -> float:
-    """The Python calls in a step of our iterations, in passes over a rank's part of a vector."""
-    return PYTHON_STEP * space.ranks / max(space.dimension, 1)
-
-
 def overhead(space: Space, entries: float) -> float:
     """The price of our calls and vector work around a step of Newton's, or around a shortcut."""
-    passes = AROUND_PYTHON * python_passes(space) + AROUND_PASSES
+    passes = AROUND_PYTHON * space.ranks / max(space.dimension, 1) + AROUND_PASSES
     return AROUND_PRODUCTS + passes / (PASSES_AN_ENTRY * (entries or LONG_ROW))
 
 

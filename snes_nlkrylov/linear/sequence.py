@@ -210,12 +210,9 @@ class SequenceSolver(LinearSolver):
             self._suits_cg = system.is_symmetric(self._g, *self._past.spare_vectors)
         if self._prefers_our_iteration():
             self._by_our_iteration(first_step + limit)
-            outcome = progress.outcome_since(first_step)
-            self.race.note_cycles(outcome, system.entries, is_short=False)
         else:
             self._by_stock_then_ours(first_step + limit)
-            outcome = progress.outcome_since(first_step)
-            self.race.note_stock(outcome, system.entries)
+        outcome = progress.outcome_since(first_step)
         if outcome.steps > 0:
             self._pace = outcome.steps / (digits(outcome.reduction) or math.inf)
             self.note_solve(outcome)
@@ -224,21 +221,21 @@ class SequenceSolver(LinearSolver):
 
     def _prefers_our_iteration(self) -> bool:
         """PETSc's methods run in C, so they take the solves that are too short for a window."""
-        system, race = self.system, self.race
+        system = self.system
         if system.is_singular or self.account.pc_is_exact:
             return False
         if self.kind.is_cheap:
-            return race.favours_cycles(system.entries, restarts=not self._suits_cg)
+            return not self._suits_cg and self._expects_restarts()
         slow_modes = self._slow_modes()
         is_paused = slow_modes and slow_modes.is_window_paused
-        return race.last_steps > long_solve(system) and not is_paused
+        return self._last_steps > long_solve(system) and not is_paused
 
     def _slow_modes(self) -> SlowModeSolver | None:
         return self._iteration if isinstance(self._iteration, SlowModeSolver) else None
 
     def _by_stock_then_ours(self, last_step: float) -> None:
         """Ours go on if CG meets a matrix that does not suit it, or GMRES would restart."""
-        progress, last_steps = self._progress, self.race.last_steps
+        progress, last_steps = self._progress, self._last_steps
         if self._suits_cg:
             patience = CG_PATIENCE * last_steps + STAGNATION if last_steps else math.inf
             kind, patience = "cg", min(patience, progress.steps_left / 2)

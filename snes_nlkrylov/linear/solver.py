@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from .._petsc import ksp as petsc_ksp
 from .._petsc.matrices import SHELLS
 from .._petsc.solvers import has_failed_here
-from ..constants import PETSC_RESTART, SPARE_MEMORY
+from ..constants import LONG_SOLVE, PETSC_RESTART, SPARE_MEMORY
 from ..records import Aim, Counts, Outcome, PcKind, Sizes
 from ..stopwatch import Timed, untimed
 from .account import Account
@@ -19,7 +19,6 @@ from .cycles import Cycles
 from .memory import shortage
 from .preconditioner import Changes, KeptPreconditioner
 from .prices import TYPICAL, WHOLE_SOLVER, Prices, estimate_prices, kind_of
-from .race import Race
 from .slow_modes import SlowModeSolver
 from .stock import StockMethod
 from .system import Show
@@ -67,7 +66,7 @@ class LinearSolver:
         self.forget()
 
     def forget(self) -> None:
-        self.account, self.race = Account(self._estimated), Race(self._sizes, self.space)
+        self.account, self._last_steps = Account(self._estimated), 0
         #: Whether the PC was made from the present matrix object, with its present pattern.
         self._has_same_pattern = False
         if self._iteration:
@@ -146,6 +145,14 @@ class LinearSolver:
 
     # The solves
 
+    def _expects_restarts(self) -> bool:
+        """Whether the last solve was long enough for GMRES to restart, and lose its slow modes.
+
+        Under a cheap PC the cycles then take the next. A method that never restarts, such as CG,
+        keeps its solves: its steps are cheaper than ours, and the window saves too few of them.
+        """
+        return self._last_steps > max(self._sizes.m, LONG_SOLVE)
+
     def iteration(self) -> Iteration:
         """That for this kind of PC. It gets its vectors now, and more once it runs out of room."""
         present, sizes = self._iteration, self._sizes
@@ -155,7 +162,7 @@ class LinearSolver:
             return self._replace_iteration(partial(Cycles, system=self.system, sizes=sizes))
         steps, k = sizes.m, 0 if self.account.pc_is_exact else sizes.k
         if isinstance(present, SlowModeSolver):
-            if self.race.last_steps <= present.steps + k or not sizes.follows_restart:
+            if self._last_steps <= present.steps + k or not sizes.follows_restart:
                 return present
             steps = min(2 * present.steps, petsc_ksp.restart_length(self._ksp))
             if steps <= max(present.steps, PETSC_RESTART):
@@ -172,7 +179,7 @@ class LinearSolver:
         return self._iteration
 
     def note_solve(self, outcome: Outcome) -> None:
-        account, self.race.last_steps = self.account, outcome.steps
+        account, self._last_steps = self.account, outcome.steps
         account.note_solve(outcome, self.pc.is_old)
         if not outcome.has_arrived:
             return

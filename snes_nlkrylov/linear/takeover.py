@@ -103,8 +103,7 @@ class TakeoverSolver(LinearSolver):
         limit = self.account.affordable_steps(
             min(ksp.rtol, reduction) if is_decisive else reduction
         )
-        may_use_cg = self.kind.is_cheap and ksp.getType() == "cg" and not system.is_weighted
-        if may_use_cg and not self.race.favours_cycles(system.entries, restarts=False):
+        if self.kind.is_cheap and ksp.getType() == "cg" and not system.is_weighted:
             outcome = self._by_stock_cg(f, x, reduction / CG_MARGIN, limit)
         else:
             outcome = self._iterate(f, z, x, Aim(reduction), limit)
@@ -242,19 +241,15 @@ class TakeoverSolver(LinearSolver):
         limit: float,
     ) -> Outcome:
         """The application's method runs in C, so it takes the short solves."""
-        system, race, restart = self.system, self.race, petsc_ksp.restart_length(self._ksp)
+        system, restart = self.system, petsc_ksp.restart_length(self._ksp)
         # Only our iterations keep an old PC away from the unknowns that a bound now holds.
         needs_ours = system.has_bounds and self.pc.is_old
-        may_cycle = restart <= PETSC_RESTART and not (system.is_weighted and system.is_left)
-        if needs_ours or (may_cycle and race.favours_cycles(system.entries, restart > 0)):
-            outcome = self._by_our_iteration(b, x, aim, first_direction, limit)
-            race.note_cycles(outcome, system.entries, self._cycles().is_short)
-            return outcome
-        if may_cycle and 0 < restart < min(limit, self._ksp.max_it):
+        may_cycle = 0 < restart <= PETSC_RESTART and not (system.is_weighted and system.is_left)
+        if needs_ours or (may_cycle and self._expects_restarts()):
+            return self._by_our_iteration(b, x, aim, first_direction, limit)
+        if may_cycle and restart < min(limit, self._ksp.max_it):
             return self._by_application_then_cycles(b, x, aim, restart, limit)
-        outcome = self._by_application(b, x, aim, limit)
-        race.note_stock(outcome, system.entries)
-        return outcome
+        return self._by_application(b, x, aim, limit)
 
     def _by_application_then_cycles(
         self, b: PETSc.Vec, x: PETSc.Vec, aim: Aim, restart: int, limit: float

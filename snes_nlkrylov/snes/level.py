@@ -10,7 +10,7 @@ from ..records import Method
 from .settings import Settings
 
 #: With fewer unknowns a solve is too short to repay our Python calls. On a five-point stencil with
-#: cheap callbacks the crossing is just below this under LU and ILU; see docs/performance.md.
+#: cheap callbacks the crossing is near this size under LU and ILU; see docs/performance.md.
 SMALL = 2000
 #: Under a tighter limit on evaluations, those of the shortcuts might be missed.
 FEW_EVALUATIONS = 1000
