@@ -237,8 +237,7 @@ class SequenceSolver(LinearSolver):
         """Ours go on if CG meets a matrix that does not suit it, or GMRES would restart."""
         progress, last_steps = self._progress, self._last_steps
         if self._suits_cg:
-            patience = CG_PATIENCE * last_steps + STAGNATION if last_steps else math.inf
-            kind, patience = "cg", min(patience, progress.steps_left / 2)
+            kind, patience = "cg", CG_PATIENCE * (last_steps or math.inf) + STAGNATION
         else:
             kind, patience = "gmres", math.inf if self.system.is_singular else PETSC_RESTART
         self._by_stock_method(kind, self._until(min(last_step, progress.steps + 1 + patience)))

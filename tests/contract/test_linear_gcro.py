@@ -201,6 +201,12 @@ def test_limits_and_tolerances(pc, wind):
     assert 1e-7 < sequence.ksp.getResidualNorm() < 1e-3
 
 
+def test_a_limit_that_cg_just_meets_is_met():
+    cg = Sequence(ILU, solver="-ksp_type cg")
+    assert cg.solve() > 0
+    assert Sequence(f"{ILU} -ksp_max_it {cg.ksp.getIterationNumber()}").solve() > 0
+
+
 def test_a_test_of_the_applications_decides():
     sequence = Sequence(GAMG)
     sequence.ksp.setConvergenceTest(lambda _, step, norm: Reason.CONVERGED_ITS * (step == 2))
