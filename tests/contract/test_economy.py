@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from models import GAMG, ILU, JACOBI, LU, Model, Program, Reaction, error, printed
 from scipy import sparse
-from support import METHODS
+from support import METHODS, WORLD
 
 pytestmark = pytest.mark.mpi
 
@@ -121,11 +121,14 @@ def test_with_recycling_off_no_level_is_paused(capfd):
 
 
 def test_a_step_that_a_tighter_solve_saves_counts_as_a_gain():
+    # Our Python calls are priced against a rank's share of the unknowns.
+    n = round(46 * WORLD.size**0.5)
+
     def run(method):
-        model = Reaction(46, rate=1e-4)
-        model.A = model.A + sparse.identity(46 * 46)
+        model = Reaction(n, rate=1e-4)
+        model.A = model.A + sparse.identity(n * n)
         program = Program(model, f"{ILU} -snes_nlkrylov_level auto", method)
-        for factor in np.random.default_rng(0).uniform(0.9, 1.1, (25, 46 * 46)):
+        for factor in np.random.default_rng(0).uniform(0.9, 1.1, (25, n * n)):
             model.root = model.root * factor
             program.solve().assert_solved(1e-6)
         return len(program.assemblies)
