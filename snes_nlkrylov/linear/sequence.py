@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from .._petsc.ksp import has_own_test
 from .._petsc.solvers import reuses, set_up_state
-from ..constants import BALANCED, PETSC_RESTART, STAGNATION, TIGHTEST
+from ..constants import PETSC_RESTART, STAGNATION, TIGHTEST
 from ..records import Aim, Sizes, Stop
 from ..watchdog import Backoff
 from .account import digits
@@ -22,6 +22,8 @@ from .system import INNER_SOLVE, IsDone
 
 #: CG that takes this many times the last solve's steps has met a matrix that does not suit it.
 CG_PATIENCE = 4
+#: An old PC may leave this many times the true residual that a new one leaves.
+HIDDEN_LAG = 10
 
 
 class SequenceSolver(LinearSolver):
@@ -44,8 +46,8 @@ class SequenceSolver(LinearSolver):
         self._suits_cg: bool | None = None
         #: While an iteration runs, this writes its correction so far into a vector.
         self._build: Callable[[PETSc.Vec], None] = PETSc.Vec.zeroEntries
-        #: How far the true residual has lagged behind the preconditioned one, on a new PC.
-        self._lag = 1.0
+        #: The lags of the last two solves on a new PC. One alone may stem from its right-hand side.
+        self._new_pc_lags = 1.0, 1.0
         #: The steps a digit of the last iteration.
         self._pace = 0.0
         self._states: tuple[int, ...] = ()
@@ -99,10 +101,12 @@ class SequenceSolver(LinearSolver):
         self._r.copy(self._first_r)
         self._guess()
         self._iterate_on_pc()
-        if self._old_pc_hides_residual() or (self.pc.is_old and not progress.is_final):
+        if self.pc.is_old and (self._pc_hides_residual() or not progress.is_final):
             if not self._renew_pc():
                 return Reason.DIVERGED_PCSETUP_FAILED
             self._iterate_on_pc()
+        if not self.pc.is_old and (lag := self._lag()):
+            self._new_pc_lags = self._new_pc_lags[1], max(lag, 1.0)
         if progress.is_final:
             return progress.reason
         self._start_again()
@@ -141,17 +145,19 @@ class SequenceSolver(LinearSolver):
     def _reduction(self) -> float:
         return max(self._ksp.rtol, TIGHTEST)
 
-    def _old_pc_hides_residual(self) -> bool:
-        """Whether an old PC has passed the test by hiding a part of the true residual."""
+    def _lag(self) -> float:
+        """The true residual's reduction over the preconditioned one's; 0 if there is no need."""
         progress = self._progress
         if not (progress.reason > 0 and self.system.is_left) or progress.steps_left <= 0:
-            return False
+            return 0.0
         self._find_residual()
         norm, first = self.space.norms(self._r, self._first_r)
-        lag = norm / (first or 1) / max(progress.reduction_since(0), self._reduction())
-        if not self.pc.is_old:
-            self._lag = max(lag, 1.0)
-        return lag > BALANCED * self._lag and not self.space.anywhere(has_own_test(self._ksp))
+        return norm / (first or 1) / max(progress.reduction_since(0), self._reduction())
+
+    def _pc_hides_residual(self) -> bool:
+        """Whether the PC has passed the test by hiding a part of the true residual."""
+        is_hiding = self._lag() > HIDDEN_LAG * min(self._new_pc_lags)
+        return is_hiding and not self.space.anywhere(has_own_test(self._ksp))
 
     def _renew_pc(self) -> bool:
         if not self.set_up_now("slow convergence"):
