@@ -11,18 +11,17 @@ from typing import TYPE_CHECKING, Any
 from petsc4py import PETSc
 
 from .recorder import Outcome, Recorder
-from .stand_in import Parts, StandIn
+from .stand_in import REPLACE_THE_LOOP, Parts, StandIn, why_not_followed
 
 if TYPE_CHECKING:
     from .host import Host
 
-#: The functions given to these replace a part of the solver's loop, and read its private state.
-_REPLACE_THE_LOOP = "set_update", "set_convergence_check"
-_SETTERS = "setF", "setJ", "setP", "set_form", *_REPLACE_THE_LOOP
+_SETTERS = "setF", "setJ", "setP", "set_form", *REPLACE_THE_LOOP
 #: A recorded solve counts its work by these events, which DOLFINx's own loop does not log.
 _EVENTS = {"setF": "SNESFunctionEval", "setJ": "SNESJacobianEval"}
-#: This is DOLFINx's own message, which programs may look for.
-_TOO_MANY_STEPS = "Newton solver did not converge because maximum number of iterations reached"
+#: These are DOLFINx's own messages, which programs may look for.
+_FAILED = "Newton solver did not converge"
+_TOO_MANY_STEPS = f"{_FAILED} because maximum number of iterations reached"
 
 Result = tuple[int, bool]
 
@@ -54,14 +53,10 @@ class Adapter:
             self._stand_in.destroy()
             self._stand_in = None
         self._stand_in = self._stand_in or StandIn(solver.krylov_solver, x, criterion)
-        parts = {
-            name: (functools.partial(self.call, name, function), *target)
-            for name, (function, *target) in self.parts.items()
-        }
         # A SNES stops at a residual that is not finite. DOLFINx then repeats the solve.
-        iterations, converged = self._stand_in.solve(solver, parts, x) or original()
+        iterations, converged = self._stand_in.solve(solver, self.parts, self.call, x) or original()
         if not converged and solver.error_on_nonconvergence:
-            raise RuntimeError(_TOO_MANY_STEPS)
+            raise RuntimeError(_TOO_MANY_STEPS if iterations == solver.max_it else _FAILED)
         return iterations, converged
 
     def record(
@@ -151,9 +146,6 @@ def _obstacle(host: Host, parts: Parts, solver: Any) -> str:
         return f"-{_prefix(solver)}snes_nlkrylov is false"
     if not {"setF", "setJ"} <= parts.keys():
         return "its NewtonSolver got its functions before snes_nlkrylov.install(), or has none"
-    for name in _REPLACE_THE_LOOP:
-        if name in parts:
-            return f"its NewtonSolver uses {name}, which a SNES cannot follow"
-    if solver.convergence_criterion not in ("residual", "incremental") or solver.max_it < 1:
-        return "its NewtonSolver has a criterion or a limit that a SNES cannot follow"
-    return ""
+    if solver.max_it < 1:
+        return "its NewtonSolver has a limit that a SNES cannot follow"
+    return why_not_followed(solver, parts)

@@ -42,6 +42,7 @@ def march(solve, steps=8):
             results.append(solve(u))
     except Exception as error:
         results.append(repr(error))
+    u.x.petsc_vec.stateIncrease()
     norm = u.x.petsc_vec.norm()
     return {"norm": norm if np.isfinite(norm) else None, "results": results,
             "factorisations": count() - before}
@@ -56,6 +57,19 @@ def with_residual(residual):
     solver = newton_solver(max_it=3, error_on_nonconvergence=False)
     solver.setF(residual, solver.b)
     return solver
+
+def with_form(edit, **settings):
+    solver = newton_solver(**settings)
+    solver.set_form(lambda x: (edit(solver), problem.form(x)))
+    return solver
+
+def capped():
+    # The cap is met after some solves, and none converges from then on.
+    cap = lambda solver: np.minimum(u.x.array, 0.21, out=u.x.array)
+    return with_form(cap, max_it=6, error_on_nonconvergence=False)
+
+def spoil(solver):
+    solver.convergence_criterion = "energy"
 
 def compiled():
     solver = dolfinx.cpp.nls.petsc.NewtonSolver(mesh.comm)
@@ -80,9 +94,85 @@ PETSc.Sys.Print(json.dumps({
     "too many steps": march(newton_solver(max_it=2, rtol=0, atol=0).solve),
     "own update": march(with_update().solve),
     "bad criterion": march(newton_solver(convergence_criterion="energy").solve),
+    "spoilt criterion": march(with_form(spoil).solve),
+    "capped": march(capped().solve),
     "raises": march(with_residual(lambda x, b: 1 / 0).solve),
     "not finite": march(with_residual(lambda x, b: b.set(np.nan)).solve, steps=1),
 }))
+"""
+EDITS = """
+def edited(callback, edit, when, **settings):
+    '''Marches with a callback that ends with `edit`, in those of its calls that `when` picks.'''
+    solver, calls, path = newton_solver(**settings), [], []
+    def wrapped(name):
+        def function(x, *target):
+            if name == "J":
+                path.append(x.norm())
+            getattr(problem, name.replace("P", "J"))(x, *target)
+            if name == callback:
+                calls.append(name)
+                if when(len(calls)):
+                    edit(solver)
+        return function
+    solver.set_form(wrapped("form"))
+    solver.setF(wrapped("F"), solver.b)
+    solver.setJ(wrapped("J"), solver.A)
+    if callback == "P":
+        solver.setP(wrapped("P"), dolfinx.fem.petsc.create_matrix(problem.a))
+    outcome = march(solver.solve, steps=2)
+    return outcome | {"path": path, "calls": len(calls), "edits at once": when(1)}
+
+def clip(solver):
+    np.minimum(u.x.array, 0.1, out=u.x.array)
+
+def shrink(solver):
+    u.x.array[:] *= 0.7
+
+def setting(**values):
+    return lambda solver: [setattr(solver, *item) for item in values.items()]
+
+def other_matrix(solver):
+    matrix = solver.A.copy()
+    matrix.scale(1.25)
+    solver.krylov_solver.setOperators(matrix, matrix)
+
+def other_ksp(solver):
+    solver.krylov_solver.setType("cg")
+    solver.krylov_solver.setTolerances(rtol=1e-12)
+    solver.krylov_solver.getPC().setType("jacobi")
+
+def other_residual(solver):
+    solver.setF(lambda x, b: (problem.F(x, b), b.scale(0.75)), solver.b)
+
+form = ((10 * (u - old) + ufl.sinh(30 * u) - 5) * v + ufl.inner(ufl.grad(u), ufl.grad(v))) * ufl.dx
+problem = dolfinx.fem.petsc.NewtonSolverNonlinearProblem(form, u, bcs)
+always, first, second = lambda call: True, lambda call: call == 1, lambda call: call == 2
+steps = {"convergence_criterion": "incremental", "rtol": 1e-6}
+edits = {
+    "form clips": ("form", clip, always, {}),
+    "J clips": ("J", clip, always, {}),
+    "F moves the start": ("F", shrink, lambda call: call < 4, steps),
+    "P moves x": ("P", shrink, second, steps),
+    "J scales b": ("J", lambda solver: solver.b.scale(0.8), always, {}),
+    "P scales b": ("P", lambda solver: solver.b.scale(0.5), second, {}),
+    "F scales A": ("F", lambda solver: solver.A.assembled and solver.A.scale(3), always, {}),
+    "J scales A": ("J", lambda solver: solver.A.scale(1.2), always, {}),
+    "J relaxes": ("J", setting(relaxation_parameter=0.8), second, steps),
+    "form stops relaxing": ("form", setting(relaxation_parameter=1), second,
+                            {"relaxation_parameter": 0.3}),
+    "F allows more": ("F", setting(max_it=30), second, {"max_it": 1}),
+    "F gives up": ("F", setting(max_it=0), second, {}),
+    "form allows nothing": ("form", setting(max_it=0), first, {}),
+    "J tightens": ("J", setting(rtol=1e-10), second, {"rtol": 1e-2}),
+    "J loosens": ("J", setting(atol=1e-2), second, {}),
+    "F changes the criterion": ("F", setting(**steps), second, {}),
+    "J keeps the PC": ("J", lambda solver: solver.krylov_solver.pc.setReusePreconditioner(True),
+                       lambda call: call == 5, {}),
+    "J gives another matrix": ("J", other_matrix, always, {}),
+    "J changes the KSP": ("J", other_ksp, second, {}),
+    "J replaces F": ("J", other_residual, first, {}),
+}
+PETSc.Sys.Print(json.dumps({name: edited(*edit, **more) for name, (*edit, more) in edits.items()}))
 """
 
 
@@ -102,12 +192,32 @@ def test_solvers(ranks, tmp_path):
     for name in "relaxed", "cut short", "too many steps":
         assert ours[name]["norm"] == pytest.approx(newton[name]["norm"], rel=1e-5), name
         assert ours[name]["results"] == newton[name]["results"], name
-    for name in "own update", "bad criterion", "raises", "not finite":
+    assert ours["capped"]["norm"] == pytest.approx(newton["capped"]["norm"], rel=1e-7)
+    assert ours["capped"]["results"][-1] == newton["capped"]["results"][-1] == [6, False]
+    for name in "own update", "bad criterion", "spoilt criterion", "raises", "not finite":
         assert ours[name] == newton[name], name
 
     linear = reported(*RUN, *command, options="-snes_nlkrylov_level linear")
     for name in "residual", "incremental", "compiled":
         assert linear[name]["results"] == newton[name]["results"], name
+
+
+@pytest.mark.parametrize("ranks", [[], TWO_RANKS], ids=["1", "2"])
+def test_what_callbacks_edit_is_followed(ranks, tmp_path):
+    command = [*ranks, *program(tmp_path, EDITS, base=DIFFUSION), "8"]
+    newton = reported(*command)
+    for level in "plain", "linear", "shortcuts":
+        ours = reported(*RUN, *command, options=f"-snes_nlkrylov_level {level}")
+        for name, expected in newton.items():
+            case = name, level
+            # Shortcuts may come before an edit. An edited matrix is only another Jacobian.
+            if level == "shortcuts" and (not expected["edits at once"] or "scales A" in name):
+                assert ours[name]["norm"] == pytest.approx(expected["norm"], rel=1e-4), case
+                continue
+            assert ours[name]["norm"] == pytest.approx(expected["norm"], rel=1e-7), case
+            assert ours[name]["results"] == expected["results"], case
+            assert ours[name]["path"] == pytest.approx(expected["path"], rel=1e-3), case
+            assert ours[name]["calls"] == expected["calls"], case
 
 
 def test_a_solver_that_runs_as_it_is_says_why(tmp_path):
