@@ -120,9 +120,12 @@ def test_the_crossing_is_the_last_one():
     assert crossing({100: 0.9, 200: 0.8}) == "below 100"
 
 
-@pytest.mark.parametrize("words", [["quik"], ["recent", "more"]])
-def test_the_test_script_refuses_unknown_arguments(words):
-    done = subprocess.run([ROOT / "scripts/test", *words], capture_output=True, text=True)
+@pytest.mark.parametrize(
+    ("words", "stages"), [(["quik"], ""), (["recent", "more"], ""), (["newest"], "cereal")]
+)
+def test_the_test_script_refuses_unknown_arguments(words, stages):
+    env = {**os.environ, "NLKRYLOV_TESTS_STAGES": stages}
+    done = subprocess.run([ROOT / "scripts/test", *words], capture_output=True, text=True, env=env)
     assert done.returncode == 2 and "scripts/test quick" in done.stderr and not done.stdout
 
 
