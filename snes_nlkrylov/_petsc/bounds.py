@@ -19,9 +19,10 @@ _dm, _dm_has_bounds = getter("SNESGetDM", c_void_p), getter("DMHasVariableBounds
 
 
 def has_bounds(snes: PETSc.SNES) -> bool:
+    """Whether it has bounds that its type keeps to. newtonls ignores them, wherever they are."""
     fields = layout()
     given = fields.bounds_callback.read(snes) or fields.bounds[0].read(snes)
-    return bool(given or _dm_has_bounds(_dm(snes.handle)))
+    return bool(given or _dm_has_bounds(_dm(snes.handle))) and snes.getType() != "newtonls"
 
 
 def read_bounds(snes: PETSc.SNES, lower: PETSc.Vec, upper: PETSc.Vec) -> bool:

@@ -104,3 +104,47 @@ print("compared")
 def test_dolfinx(tmp_path):
     need(importlib.util.find_spec("dolfinx"), "dolfinx")
     assert "compared" in script(2, tmp_path, DOLFINX, flags())
+
+
+BOUNDS_ON_THE_DM = """
+from mpi4py import MPI
+import numpy as np
+from models import LU, THREE_POINTERS, Program, Reaction, Real, c_void_p, call
+from petsc4py import PETSc
+
+import snes_nlkrylov
+
+
+@THREE_POINTERS
+def bounds(dm, lower, upper):
+    asked.append(dm)
+    call("VecSet", c_void_p(lower), Real(-0.5))
+    call("VecSet", c_void_p(upper), Real(0.5))
+    return 0
+
+
+def solve(method):
+    program = Program(Reaction(), f"{LU} -snes_nlkrylov_level shortcuts", method)
+    call("DMSetVariableBounds", program.snes.getDM(), bounds)
+    # Each vector that is made from this one refers to the marker.
+    marker = PETSc.DMShell().create()
+    call("VecSetDM", program.vec, marker)
+    before = marker.getRefCount()
+    program.solve().snes.destroy()
+    assert program.reason > 0 and marker.getRefCount() == before
+    return program
+
+
+asked = []
+snes_nlkrylov.install()
+solve("newtonls").assert_solved()
+assert not asked
+assert solve("vinewtonrsls").x.max() == solve("GCRO").x.max() == 0.5
+print("compared")
+"""
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_served_newtonls_ignores_the_bounds_of_its_dm(ranks, tmp_path):
+    need(PETSc.ScalarType is PETSc.RealType, "real scalars")
+    assert "compared" in script(ranks, tmp_path, BOUNDS_ON_THE_DM)
