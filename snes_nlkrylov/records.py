@@ -205,3 +205,5 @@ class Counts:
     #: Whether Newton's method ran without our help, and whether a last resort took steps.
     used_newton: bool = False
     used_resort: bool = False
+    #: What is at fault, if Newton has failed. None until that has been looked for.
+    diagnosis: str | None = None

@@ -72,12 +72,17 @@ class Departures:
         else:
             self._solve.run()
 
-    def solve(self, rescue: Rescue, most_steps: Callable[[PETSc.SNES], int]) -> None:
+    def solve(
+        self,
+        is_hopeless: Callable[[PETSc.Vec], bool],
+        rescue: Rescue,
+        most_steps: Callable[[PETSc.SNES], int],
+    ) -> None:
         """Solve by these stages, each only if the one before has not converged.
 
         1. Newton's loop with `bt`, from which natural damping takes over if it creeps.
         2. If it did take over, `bt` again from the point where it was left.
-        3. On a cold start, the last resorts.
+        3. On a cold start, the last resorts, unless the Jacobian `is_hopeless` from that start.
 
         `most_steps` gives the limit on Newton's steps and the last resorts' together.
         """
@@ -93,7 +98,9 @@ class Departures:
                 waypoints.fork.copy(x)
                 self._solve.resume(*self._fork, first.first_norm)
             if snes.getConvergedReason() in _AVOIDABLE and self._deserves_last_resorts(first):
-                self._try_last_resorts(rescue, most_steps(snes), first.first_norm)
+                steps = most_steps(snes) - snes.getIterationNumber()
+                if steps > 1 and not is_hopeless(waypoints.start):
+                    self._try_last_resorts(rescue, steps, first.first_norm)
         finally:
             if is_strict:
                 snes.setErrorIfNotConverged(True)
@@ -143,7 +150,7 @@ class Departures:
         """If none converges, the reason and the iteration number are those of Newton's failure."""
         snes, solve = self._snes, self._solve
         reason, iteration = snes.getConvergedReason(), snes.getIterationNumber()
-        pc_has_failed, steps = solve.pc_has_failed, steps - iteration
+        pc_has_failed = solve.pc_has_failed
 
         def finish() -> int:
             solve.resume(0, snes.getFunctionNorm(), first_norm)
@@ -152,8 +159,6 @@ class Departures:
             set_reason(snes, 0)
             return max(snes.getIterationNumber(), 1)
 
-        if steps <= 1:
-            return
         set_reason(snes, 0)
         may_damp = not self._fork and _allows_natural_damping(self._read_facts())
         if may_damp:

@@ -21,13 +21,14 @@ from ..linear.vectors.space import Space
 from ..nonlinear.newton.acceleration import Acceleration
 from ..nonlinear.newton.steps import Terms
 from ..nonlinear.nlkrylov.subroutine import Subroutine
+from ..nonlinear.problem.diagnosis import first_not_finite
 from ..nonlinear.problem.facts import Facts
 from ..nonlinear.problem.scale import sizes_are_far_apart
 from ..records import Counts, Ending, Method, PcKind, WindowUse
 from ..stopwatch import Timed, untimed
 from .choices import Choices, use_newtons_limits
 from .departures import Departures, Waypoints
-from .endings import ending_of_newton, explain
+from .endings import LINEAR_FAILURES, ending_of_newton, explain
 from .kept import Kept
 from .level import (
     INEXACT_PC,
@@ -90,8 +91,8 @@ class Driver:
         #: The last solve's work, level and set-up.
         self._counts, self.choice = Counts(), Choice(None, "no solve has begun")
         self.facts: Facts | None = None
-        #: Its reason, ending and advice; or a sentence where there are none.
-        self._outcome: tuple[int, Ending | None, str] | str = "no solve has finished"
+        #: Its reason, ending, diagnosis and advice; or a sentence where there are none.
+        self._outcome: tuple[int, Ending | None, str | None, str] | str = "no solve has finished"
         self._meter: Meter | None = None
         self._timed: Timed = untimed
         self.choose(chosen)
@@ -109,6 +110,8 @@ class Driver:
         prefix = snes.getOptionsPrefix() or ""
         self.choose(chosen)
         self.choices.read(PETSc.Options(prefix))
+        # They read -mat_mffd_err when they are made.
+        self.resources.destroy_differences()
         if process.wants_help():
             PETSc.Sys.Print(self.settings.help(prefix), comm=snes.comm)
         options = PETSc.Options(f"{prefix}nlkrylov_")
@@ -237,8 +240,9 @@ class Driver:
         # A TS needs to see a failure, so that it can cut its step.
         elif may_depart and not (search.is_chosen() or time_step(snes)):
             waypoints.bt_creeps &= self.settings.recycle is not False
+            is_hopeless = partial(self._is_hopeless, snes)
             rescue, limit = partial(self._rescue, snes), self.choices.steps_for_resorts
-            Departures(solve, waypoints, read_facts).solve(rescue, limit)
+            Departures(solve, waypoints, read_facts).solve(is_hopeless, rescue, limit)
         else:
             solve.run()
         if kept and solve.is_one_success and solve.acceleration:
@@ -276,6 +280,10 @@ class Driver:
         self._waypoints = self._waypoints or Waypoints(x)
         x.copy(self._waypoints.start)
         return self._waypoints
+
+    def _is_hopeless(self, snes: PETSc.SNES, start: PETSc.Vec) -> bool:
+        solve = self._in_python(snes, self._read_facts(snes), None, None, has_window=False)
+        return solve.is_hopeless(start)
 
     def _rescue(
         self, snes: PETSc.SNES, start: PETSc.Vec, steps: int, finish: Callable[[], int]
@@ -341,7 +349,10 @@ class Driver:
         remark = f"; the level was {level.value}, as {cause}" if level and cause else ""
         if reason < 0 and self.settings.scale is None and _has_mixed_units(snes):
             remark += "; the unknowns' sizes are far apart, so try -snes_nlkrylov_scale auto"
-        self._outcome = reason, ending, remark
+        diagnosis, is_linear = self._counts.diagnosis, ending in LINEAR_FAILURES
+        if diagnosis is None and self.facts and (is_linear or ending is Ending.NOT_FINITE):
+            diagnosis = first_not_finite(snes, self.facts, has_jacobian=is_linear)
+        self._outcome = reason, ending, diagnosis if reason < 0 else None, remark
         is_asked = self.settings.monitor is True or (
             "reason" in self.choices and not self._is_guest
         )

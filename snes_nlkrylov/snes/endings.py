@@ -68,6 +68,8 @@ MEANINGS: dict[Ending, tuple[int, str]] = {
     ),
 }
 
+#: A Jacobian that holds NaN or Inf leads to these.
+LINEAR_FAILURES = Ending.KSP_FAILED, Ending.PRECONDITIONER_FAILED, Ending.PRODUCT_NOT_FINITE
 
 #: The endings that the failures of PETSc's own loop stand for.
 _NEWTONS = {
@@ -90,8 +92,11 @@ def ending_of_newton(reason: int, pc_has_failed: bool) -> Ending | None:
     return Ending.PRECONDITIONER_FAILED if ending is Ending.KSP_FAILED and pc_has_failed else ending
 
 
-def explain(reason: int, ending: Ending | None, remark: str) -> str:
+def explain(reason: int, ending: Ending | None, diagnosis: str | None, remark: str) -> str:
     """One line on a finished solve. Without an `ending`, the convergence test gave the reason."""
     name = next((n for n, value in vars(Reason).items() if value == reason), f"reason {reason}")
     cause = MEANINGS[ending][1] if ending else "the convergence test or a callback ended the solve"
-    return f"{name}: {cause}{remark}"
+    if diagnosis and ending is Ending.PRECONDITIONER_FAILED:
+        # That is a fact as well, where the other causes are only likely.
+        return f"{name}: {diagnosis}; also, {cause}{remark}"
+    return f"{name}: {diagnosis or cause}{remark}"

@@ -18,6 +18,7 @@ from ..nonlinear.nlkrylov.paper import paper
 from ..nonlinear.nlkrylov.rounding_floor import residual_is_noise
 from ..nonlinear.nlkrylov.safeguard import LastResorts, Safeguard, follow
 from ..nonlinear.nlkrylov.subroutine import Subroutine, WindowStepper
+from ..nonlinear.problem.diagnosis import first_not_finite, is_hopeless
 from ..nonlinear.problem.points import Point
 from ..nonlinear.problem.problem import Problem, StoppedByApplication
 from ..nonlinear.warm_start import remember_root, resembles_last_root
@@ -89,6 +90,12 @@ class PythonSolve:
                 steps.end(root)
         return ending
 
+    def is_hopeless(self, x0: PETSc.Vec) -> bool:
+        """After Newton has failed from x0, whether the last resorts would have useless products."""
+        with self._cleaning_up(), suppress(Stop):
+            return is_hopeless(self._problem, *self._start_and_end(x0))
+        return False
+
     def rescue(self, x0: PETSc.Vec, steps: int, finish: Callable[[], int]) -> bool:
         """Try the last resorts after Newton has failed from x0. True if one has converged.
 
@@ -155,7 +162,6 @@ class PythonSolve:
         finally:
             problem.leave()
             self._report.close()
-            problem.jacobian.stretch(1.0)
             problem.counts.restarts = work.window.restarts
             problem.preconditioner.end()
             work.release()
@@ -217,6 +223,9 @@ class PythonSolve:
     def _diagnose(self, ending: Ending) -> Ending:
         """A more exact ending, where the loop that stopped could not tell."""
         problem = self._problem
+        if ending is Ending.NOT_FINITE and problem.counts.diagnosis is None:
+            # The SNES's vectors still hold the trial.
+            problem.counts.diagnosis = first_not_finite(problem.snes, problem.facts, False)
         if ending is Ending.PRODUCT_NOT_FINITE and problem.preconditioner.get_over_failure():
             return Ending.PRECONDITIONER_FAILED
         if ending is Ending.ROUNDING_FLOOR and not problem.facts.tests:

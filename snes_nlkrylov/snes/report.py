@@ -134,7 +134,7 @@ class SnesReport:
         point.frame = None
         point.x.copy(self._last_x)
         snes.setFunctionNorm(point.norm)
-        problem.jacobian.stretch(1.0)
+        problem.jacobian.stretch = 1.0
         if discarded > 0:
             snes.logConvergenceHistory(point.norm, 0)
             self._call_monitors(iteration, point.norm)

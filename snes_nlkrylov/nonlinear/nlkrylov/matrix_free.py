@@ -117,7 +117,7 @@ class MatrixFree:
     ) -> Generator[OuterIterate, None, tuple[Step, Trial | None]]:
         """Steps 1 to 5 of the paper's loop."""
         context = self._context
-        self._problem.jacobian.stretch(self._forcing.stretch)
+        self._problem.jacobian.stretch = self._forcing.stretch
         template.linearise(context, here)
         if self._to_refresh and self._window.size:
             context.stepper.refresh(self._to_refresh)

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from ...constants import CONTRACTS, CONTRACTS_WELL
 from ...records import Ending, Stop
 from ...watchdog import Watchdog
+from ..problem.diagnosis import is_hopeless
 from ..problem.points import Point
 from .context import OuterIterate, Report, SolveContext
 from .matrix_free import MatrixFree
@@ -99,13 +100,16 @@ class Safeguard:
     def _try_last_resorts(self, start: Point) -> bool:
         failed, iteration, report = self._problem.points.here, self._report.iteration, self._report
         assert failed
+        steps = self._context.stopping.max_it - iteration
+        if steps <= 1 or is_hopeless(self._problem, start, failed):
+            return False
 
         def finish(found: Point) -> int:
             if self._papers_loop_converges(found):
                 return 0
             return max(report.iteration - iteration, 1)
 
-        resorts = LastResorts(self._context, self._context.stopping.max_it - iteration)
+        resorts = LastResorts(self._context, steps)
         return resorts.rescue(start, failed, finish, lambda: report.go_back(failed, iteration))
 
 

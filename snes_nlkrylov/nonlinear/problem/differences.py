@@ -38,16 +38,16 @@ class Differences:
     def move(self, point: Point, stretch: float, sizes: PETSc.Vec | None) -> None:
         """Difference at this point from now on, with `stretch` times the default h."""
         self._base, self._sizes = point, sizes
-        self._length = stretch * math.sqrt(EPSILON * (1 + self._norm(point.x)))
+        self._length = stretch * math.sqrt(EPSILON * (1 + self.norm(point.x)))
 
-    def _norm(self, vec: PETSc.Vec) -> float:
+    def norm(self, vec: PETSc.Vec) -> float:
         if self._sizes:
             self.probe.pointwiseDivide(vec, self._sizes)
         return self._space.norms(self.probe if self._sizes else vec)[0]
 
     def multiply(self, residual: Residual, direction: PETSc.Vec, image: PETSc.Vec) -> None:
         assert self._base
-        norm = self._norm(direction)
+        norm = self.norm(direction)
         if not 0 < norm < math.inf:
             image.set(norm)
             return

@@ -15,7 +15,7 @@ GAP = 3
 _DECADES = 305
 
 
-def field_numbers(snes: PETSc.SNES, space: Space) -> tuple[Array, int]:
+def field_numbers(snes: PETSc.SNES) -> tuple[Array, int]:
     """Each local unknown's field, and their number: by the nest, the DM or the block size."""
     x = snes.getSolution()
     first, last = x.getOwnershipRange()

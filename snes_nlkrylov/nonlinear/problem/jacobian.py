@@ -51,7 +51,9 @@ class Jacobian:
             storage.space,
             residual,
         )
-        self._counts, self.is_ours, self._stretch = counts, mffd is not None, 1.0
+        self._counts, self.is_ours = counts, mffd is not None
+        #: From the next move on, differences of ours may be so many times longer than by default.
+        self.stretch = 1.0
         self._compute = timed(partial(with_traps, snes.computeJacobian))
         self._multiply = timed(PETSc.Mat.mult)
         self._take(*((mffd, mffd, False) if mffd else jacobian_of(snes)))
@@ -72,11 +74,19 @@ class Jacobian:
         """Whether products move with x, whatever becomes of the matrix."""
         return self.differenced or self._is_shell
 
-    def stretch(self, factor: float) -> None:
-        """Difference over so many times the default step, if the operator is ours to change."""
-        if self.is_ours and self._storage.may_stretch and factor != self._stretch:
-            self._stretch = factor
-            set_differencing_error(self.operator, factor * ROOT_EPSILON)
+    def _stretch_at(self, x: PETSc.Vec, sizes: PETSc.Vec | None) -> float:
+        """As much of `stretch` as takes no unknown over half of its way to 0 or to 1.
+
+        A residual's range often ends there, as for a concentration or a fraction.
+        """
+        if self.stretch == 1:
+            return 1.0
+        values, units = x.array_r, sizes.array_r.real if sizes else 1.0
+        room = np.minimum(abs(values), abs(1 - values)) / units
+        (least,) = self._space.maxima(-room.min(initial=np.inf))
+        norm = self._differences.norm(x) if self._differences else self._space.norms(x)[0]
+        default_step = ROOT_EPSILON * math.sqrt(1 + norm)
+        return max(1.0, min(self.stretch, -least / 2 / default_step))
 
     def move(self, point: Point, refill: bool = True) -> bool:
         """Linearise at a point. True if the callback ran. Without `refill`, a matrix is kept."""
@@ -93,9 +103,12 @@ class Jacobian:
             set_differencing_base(self.operator, point.x, point.f)
         elif self.differenced:
             self.operator.assemble()
+        sizes, stretch = self._storage.scale.sizes if self._storage.scale else None, 1.0
+        if self.is_ours and self._storage.may_stretch:
+            stretch = self._stretch_at(point.x, sizes)
+            set_differencing_error(self.operator, stretch * ROOT_EPSILON)
         if self._differences:
-            sizes = self._storage.scale.sizes if self._storage.scale else None
-            self._differences.move(point, self._stretch, sizes)
+            self._differences.move(point, stretch, sizes)
         if refill or calls:
             self.filled_at = point
         if refill or self.follows_x:

@@ -46,7 +46,7 @@ class Scale:
     def read(self, snes: PETSc.SNES, choice: Any) -> None:
         """Take the setting at the start of a solve."""
         space, self._updates = self._space, 0
-        self._fields = self._groups = Groups(*field_numbers(snes, space), space)
+        self._fields = self._groups = Groups(*field_numbers(snes), space)
         self._is_automatic = isinstance(choice, str)
         if isinstance(choice, PETSc.Vec):
             self._read_vector(choice)
@@ -147,4 +147,4 @@ def sizes_are_far_apart(snes: PETSc.SNES, space: Space) -> bool:
     """Whether to advise a scale after a failure. It asks nothing of the DM, and allows NaN."""
     values = np.nan_to_num(snes.getSolution().array_r)
     sizes = Groups(*magnitude_groups(values, space), space).largest(values)
-    return bool(sizes.any() and sizes.max() > FAR_APART * sizes[sizes > 0].min())
+    return bool(sizes.any() and sizes.max() / FAR_APART > sizes[sizes > 0].min())
