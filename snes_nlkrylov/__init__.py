@@ -43,12 +43,26 @@ if not _is_launcher():
     # Under the launcher the start of PETSc imports our modules, so none may be half imported.
     from petsc4py import PETSc as _PETSc  # noqa: F401
 
-    from .helpers.complex_step import use_complex_step
-    from .helpers.dense import as_mat, as_vec
-    from .launch.host import install
-    from .linear.ksp_type import LinearGCRO
-    from .methods import GCR, GCRO, GMRESR, LGMRES, Orthomin
-    from .snes.misspelt import stand_in as _stand_in
+    from ._petsc.calls import UnknownPetsc as _UnknownPetsc
+    from ._petsc.names import check_petsc as _check_petsc
+    from .launch.arrival import install
+    from .snes import misspelt as _misspelt
+
+    _CLASSES = "GCR", "GMRESR", "GCRO", "LGMRES", "Orthomin", "LinearGCRO"
+    try:
+        from .helpers.dense import as_mat, as_vec
+
+        _check_petsc()
+        from .helpers.complex_step import use_complex_step
+        from .linear.ksp_type import LinearGCRO
+        from .methods import GCR, GCRO, GMRESR, LGMRES, Orthomin
+    except (RuntimeError, AttributeError, KeyError) as _error:
+        # The import must succeed, so that `install` can leave the program to Newton.
+        _unknown = _UnknownPetsc.shown_by(_error)
+        globals().update(dict.fromkeys(_CLASSES, _misspelt.refusing(_unknown)))
+
+        def use_complex_step(*arguments: object, **keywords: object) -> None:  # type: ignore[misc]
+            raise _unknown
 
     def __getattr__(name: str) -> object:
-        return _stand_in(name, ["GCR", "GMRESR", "GCRO", "LGMRES", "Orthomin", "LinearGCRO"])
+        return _misspelt.stand_in(name, _CLASSES)

@@ -28,6 +28,22 @@ Int = np.ctypeslib.as_ctypes_type(PETSc.IntType)
 Real = np.ctypeslib.as_ctypes_type(PETSc.RealType)
 
 
+class UnknownPetsc(RuntimeError):
+    """This PETSc lacks something that we rely on."""
+
+    def __init__(self, finding: str) -> None:
+        version = ".".join(map(str, PETSc.Sys.getVersion()))
+        self.cause = f"this release of snes_nlkrylov does not know PETSc {version}: {finding}"
+        super().__init__(
+            f"{self.cause}. Upgrade snes_nlkrylov, or choose a solver of PETSc's, such as "
+            "-snes_type newtonls or -ksp_type gmres"
+        )
+
+    @classmethod
+    def shown_by(cls, error: Exception) -> UnknownPetsc:
+        return error if isinstance(error, cls) else cls(repr(error))
+
+
 @functools.cache
 def has(name: str) -> bool:
     return hasattr(library, name)

@@ -14,7 +14,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from .calls import get, variable
+from .calls import UnknownPetsc, get, variable
 
 _Malloc = CFUNCTYPE(c_int, c_size_t, c_int, c_int, c_void_p, c_void_p, POINTER(c_void_p))
 _Operation = ctypes.PYFUNCTYPE(c_int, c_void_p)
@@ -38,10 +38,7 @@ class Field:
 
     def __init__(self, kind: Any, offsets: list[int], name: str) -> None:
         if len(offsets) != 1:
-            raise RuntimeError(
-                f"snes_nlkrylov cannot find the field behind {name} in PETSc "
-                f"{'.'.join(map(str, PETSc.Sys.getVersion()))}; use -snes_type newtonls"
-            )
+            raise UnknownPetsc(f"the field behind {name} cannot be found")
         self._kind, self._offset = kind, offsets[0]
 
     def read(self, obj: PETSc.Object) -> Any:

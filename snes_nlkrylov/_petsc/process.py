@@ -13,7 +13,7 @@ from ctypes import c_int, c_void_p
 
 from petsc4py import PETSc
 
-from .calls import call, get, variable
+from .calls import UnknownPetsc, call, get, variable
 
 
 @functools.cache
@@ -42,7 +42,9 @@ def visible_errors(solver: PETSc.Object) -> Iterator[None]:
 def show_error(solver: PETSc.Object, error: Exception) -> None:
     # PETSc has reported its own errors already.
     if is_embedded() and not isinstance(error, PETSc.Error):
-        text = str(error) if isinstance(error, ValueError) else traceback.format_exc()
+        text = (
+            str(error) if isinstance(error, ValueError | UnknownPetsc) else traceback.format_exc()
+        )
         print(f"[{solver.comm.rank}] snes_nlkrylov: {text}", file=sys.stderr, flush=True)
 
 

@@ -138,9 +138,13 @@ class Followers:
         """PETSc may destroy a SNES after the interpreter has gone."""
         self._has_ended = True
         while self._followed and not PETSc.Sys.isFinalized():
-            handle, (_, originals) = self._followed.popitem()
-            for field, original in zip(self._fields, originals):
-                field.write(_Bare(handle), original)
+            self._let_go(next(iter(self._followed)))
+
+    def _let_go(self, handle: int) -> tuple[Follower, LifeCycle]:
+        follower, originals = self._followed.pop(handle)
+        for field, original in zip(self._fields, originals):
+            field.write(_Bare(handle), original)
+        return follower, originals
 
     def _set_from_options(self, handle: int, items: int) -> int:
         follower, originals = self._followed[handle]
@@ -158,7 +162,8 @@ class Followers:
         return _call_original(originals.reset, handle)
 
     def _destroy(self, handle: int) -> int:
-        follower, originals = self._followed.pop(handle)
+        # Before PETSc 3.23, SNESSetType leaves the old type's reset in place.
+        follower, originals = self._let_go(handle)
         follower.destroy()
         return _call_original(originals.destroy, handle)
 

@@ -17,6 +17,10 @@ In the program:
   startup/       is on PYTHONPATH, so that every interpreter loads `early`
   find_library   tells PETSc where Python's library is
   early          waits until PETSc has started
+  interpreter_lock
+                 lets any thread of a compiled program solve
+  arrival        brings our solver in, or leaves the program to Newton
+  roll_call      finds out whether every rank has the launcher's environment
   host           puts our solver into each SNES
   newton_solver  takes over DOLFINx's NewtonSolver
   stand_in       is the SNES that solves in its place

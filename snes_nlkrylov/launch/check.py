@@ -76,7 +76,8 @@ def check_installation() -> int:
         f"A C or Fortran program must use the PETSc of this petsc4py{where},",
         "and needs these flags, and these variables unless this environment is active:",
         *(f"  {line}" for line in exports()),
-        f"  -python {shlex.quote(sys.executable)} {flags}",
+        # PETSc hands this value to a second shell.
+        f"  -python {shlex.quote(shlex.quote(sys.executable))} {flags}",
     ]
     PETSc.Sys.Print("\n".join(lines))
     return 0 if solved else 1

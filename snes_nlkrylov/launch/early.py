@@ -21,6 +21,10 @@ if TYPE_CHECKING:
 #: The variable of the environment in which the launcher leaves its plan, as JSON.
 PLAN = "NLKRYLOV_PLAN"
 _PACKAGE = os.path.dirname(os.path.dirname(os.path.abspath(__file__)))
+#: PETSc gives every rank the PETSC_OPTIONS of rank 0. This one shows that we are there.
+_FIRST_RANK_OPTION = "-nlkrylov_is_launched"
+#: In these, MPI's launchers and Slurm tell a process its rank.
+_RANK_VARIABLES = "PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK", "SLURM_PROCID"
 _LOADED_AT = time.perf_counter()
 
 
@@ -56,28 +60,82 @@ def after_import(name: str, function: Callable[[ModuleType], None]) -> None:
         sys.meta_path.insert(0, _ImportWatcher(name, function))
 
 
+def is_first_rank() -> bool:
+    return all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
+
+
+def _plan() -> dict[str, Any]:
+    import json
+
+    return json.loads(os.environ.get(PLAN, "{}"))
+
+
+def record_absence(cause: str) -> None:
+    """Tell `compare`, if it has started this process, why no solve is served."""
+    import json
+
+    if recording := _plan().get("recording"):
+        with open(os.path.join(recording["folder"], "absence.jsonl"), "a") as file:
+            print(json.dumps({"absence": cause}), file=file)
+
+
+def leave_to_newton(cause: str) -> None:
+    record_absence(cause)
+    print(f"nlkrylov: the solves are left to Newton, as {cause}.", file=sys.stderr, flush=True)
+
+
+def stop(message: str) -> None:
+    print(f"nlkrylov: {message}", file=sys.stderr, flush=True)
+    os._exit(1)
+
+
 def wait_for_petsc() -> None:
     if PLAN not in os.environ:
         return
-    import json
-
-    plan = json.loads(os.environ[PLAN])
-    if not sys.orig_argv:
+    plan, release_lock = _plan(), None
+    if sys.orig_argv:
+        after_import("ctypes", lambda module: _watch_libraries(module, plan))
+    else:
         # An interpreter inside a compiled program may have missed the launcher's virtual
         # environment, and would then find another petsc4py or none.
         sys.path[:] = [
             *plan["path"],
             *(folder for folder in sys.path if folder not in plan["path"]),
         ]
-    after_import("petsc4py.lib", lambda module: _watch_loading(module, plan))
+        release_lock = _load("_nlkrylov_lock", "launch/interpreter_lock.py").find_release()
+    after_import("petsc4py.lib", lambda module: _watch_loading(module, plan, release_lock))
 
 
-def _watch_loading(loader: Any, plan: dict[str, Any]) -> None:
+def _watch_libraries(ctypes: Any, plan: dict[str, Any]) -> None:
+    """Keep -python from a library that could start PETSc while ctypes has freed Python's lock.
+
+    PETSc would call Python without taking that lock, and crash.
+    """
+    load = ctypes.CDLL.__init__
+
+    def load_and_check(library: Any, *arguments: Any, **keywords: Any) -> None:
+        load(library, *arguments, **keywords)
+        has_option = plan["python_option"] in os.environ.get("PETSC_OPTIONS", "")
+        is_safe = "petsc4py.PETSc" in sys.modules or isinstance(library, ctypes.PyDLL)
+        if has_option and not is_safe and library._name and hasattr(library, "PetscInitialize"):
+            _drop_python_option(plan)
+            _remove_marker(plan)
+            if is_first_rank():
+                advice = "import petsc4py.PETSc first"
+                leave_to_newton(f"ctypes has loaded PETSc with {library._name}; {advice}")
+
+    ctypes.CDLL.__init__ = load_and_check
+
+
+def _watch_loading(loader: Any, plan: dict[str, Any], release_lock: Any) -> None:
     """Wrap petsc4py's loader, so that `_join` runs just after PETSc has been initialised."""
     is_compiled = _is_imported_by_petsc()
     if is_compiled:
         _remove_marker(plan)
-        _check_linkage(plan)
+        # Check this process's PETSc. The launcher could not, if a script started the program.
+        linkage = _load("_nlkrylov_linkage", "launch/linkage.py")
+        if complaint := linkage.check_self(plan["libraries"]):
+            stop(complaint)
     restore_traps = _suspend_traps() if is_compiled else lambda: None
     load = loader.ImportPETSc
 
@@ -89,8 +147,17 @@ def _watch_loading(loader: Any, plan: dict[str, Any]) -> None:
         def initialize_and_join(*arguments: Any, **keywords: Any) -> None:
             petsc._initialize = initialize
             _remove_marker(plan)
+            was_started = petsc.Sys.isInitialized()
             _without_python_option(plan, lambda: initialize(*arguments, **keywords))
-            _join(plan, is_compiled)
+            options = petsc.Options()
+            has_first_rank = was_started or options.hasName(_FIRST_RANK_OPTION)
+            # Our options have done their work, and some programs list or copy all their options.
+            for name in "-python", _FIRST_RANK_OPTION:
+                options.delValue(name)
+            _join(plan, is_compiled, has_first_rank)
+            # A program that calls Python itself expects to hold the lock.
+            if is_compiled and not linkage.uses_python_itself():
+                release_lock()
             restore_traps()
 
         petsc._initialize = initialize_and_join
@@ -137,17 +204,6 @@ def _load(name: str, path: str) -> Any:
     return module
 
 
-def _stop(message: str) -> None:
-    print(f"nlkrylov: {message}", file=sys.stderr, flush=True)
-    os._exit(1)
-
-
-def _check_linkage(plan: dict[str, Any]) -> None:
-    """Check this process's PETSc. The launcher could not do so if a script started the program."""
-    if complaint := _load("_nlkrylov_linkage", "launch/linkage.py").check_self(plan["libraries"]):
-        _stop(complaint)
-
-
 def _drop_python_option(plan: dict[str, Any]) -> None:
     options = os.environ.get("PETSC_OPTIONS", "")
     os.environ["PETSC_OPTIONS"] = options.replace(plan["python_option"], "")
@@ -159,26 +215,26 @@ def _without_python_option(plan: dict[str, Any], initialize: Callable[[], None])
     The option is put back afterwards, since child processes need it.
     """
     options = os.environ.get("PETSC_OPTIONS")
-    if options is None:
-        initialize()
-        return
     _drop_python_option(plan)
+    os.environ["PETSC_OPTIONS"] += f" {_FIRST_RANK_OPTION} true"
     try:
         initialize()
     finally:
-        os.environ["PETSC_OPTIONS"] = options
+        del os.environ["PETSC_OPTIONS"]
+        if options is not None:
+            os.environ["PETSC_OPTIONS"] = options
 
 
-def _join(plan: dict[str, Any], is_compiled: bool) -> None:
+def _join(plan: dict[str, Any], is_compiled: bool, has_first_rank: bool) -> None:
     """Import the package, and install our solver as the plan says."""
     began = _LOADED_AT if is_compiled else time.perf_counter()
     try:
         if "snes_nlkrylov" not in sys.modules:
             _load("snes_nlkrylov", "__init__.py")
-        host = importlib.import_module("snes_nlkrylov.launch.host")
+        arrival = importlib.import_module("snes_nlkrylov.launch.arrival")
     except ImportError as error:
-        _stop(f"{sys.executable} cannot import snes_nlkrylov: {error}")
-    host.start_by_plan(plan, began)
+        stop(f"{sys.executable} cannot import snes_nlkrylov: {error}")
+    arrival.start_by_plan(plan, began, has_first_rank)
     if is_compiled:
         import atexit
         import signal

@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import os
 import re
-import shlex
 import shutil
 import sys
 from collections.abc import Sequence
@@ -17,6 +16,9 @@ from .early import PLAN
 
 _STARTUP = str(Path(__file__).absolute().with_name("startup"))
 _FINDER = str(Path(__file__).absolute().with_name("find_library.py"))
+#: Open MPI passes on to other machines only the variables that this one lists.
+_FORWARDED = "OMPI_MCA_mca_base_env_list"
+_MPIEXEC = re.compile(r"(mpiexec|mpirun|orterun)(\.openmpi)?$")
 _PYTHON = re.compile(r"python[\d.]*")
 #: Under these flags Python reads no PYTHONPATH, or no sitecustomize.
 _ISOLATING = re.compile(r"-[bBdiOPqsuvx]*[EIS][A-Za-z]*")
@@ -45,7 +47,7 @@ class Launch:
     def environment(self, marker: str = "", options: str = "", **more: Any) -> dict[str, str]:
         """The program deletes the file `marker` when it starts PETSc. `more` goes into the plan."""
         # PETSc starts Python in a compiled program, and asks this command where its library is.
-        python_option = f'-python "{shlex.join([sys.executable, "-I", "-S", _FINDER])} $PPID"'
+        python_option = f'-python "{_quoted(sys.executable)} -I -S {_quoted(_FINDER)} $PPID"'
         plan = {
             "method": self.method,
             "path": [folder for folder in sys.path[1:] if os.path.isabs(folder)],
@@ -55,17 +57,33 @@ class Launch:
             **more,
         }
         users_options = os.environ.get("PETSC_OPTIONS", "").replace(python_option, "")
-        environment = {
-            **os.environ,
+        ours = {
             PLAN: json.dumps(plan),
             "PETSC_OPTIONS": " ".join(filter(None, [python_option, users_options, options])),
             "PYTHONPATH": os.pathsep.join(filter(None, [_STARTUP, os.environ.get("PYTHONPATH")])),
         }
-        if self._is_compiled and not _is_ours(shutil.which("python3")):
+        if self._is_compiled:
             # That interpreter looks for its standard library beside the first python3 on PATH.
-            folders = os.path.dirname(sys.executable), os.environ.get("PATH", os.defpath)
-            environment["PATH"] = os.pathsep.join(folders)
-        return environment
+            ours["PATH"] = os.environ.get("PATH", os.defpath)
+            if not _is_ours(shutil.which("python3")):
+                ours["PATH"] = os.pathsep.join([os.path.dirname(sys.executable), ours["PATH"]])
+        if _allows_forwarding(self.command):
+            names = filter(None, [os.environ.get(_FORWARDED), *ours])
+            ours[_FORWARDED] = os.environ.get(f"{_FORWARDED}_delimiter", ";").join(names)
+        return {**os.environ, **ours}
+
+
+def _quoted(path: str) -> str:
+    """For a shell, by way of PETSc, which ends a value at any " and expands any ${."""
+    for text, spelling in ("'", r"'\''"), ('"', r"'$(printf '\42')'"), ("${", "$''{"):
+        path = path.replace(text, spelling)
+    return f"'{path}'"
+
+
+def _allows_forwarding(command: Sequence[str]) -> bool:
+    """Open MPI 4 refuses its list of variables beside the flag -x, which a script could hide."""
+    has_mpiexec = any(_MPIEXEC.match(os.path.basename(word)) for word in command)
+    return has_mpiexec and not {"-x", "--x"} & set(command)
 
 
 def _is_ours(python: str | None) -> bool:

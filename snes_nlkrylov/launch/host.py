@@ -20,7 +20,7 @@ from .._petsc.newton import Loop
 from ..snes import settings
 from ..snes.guest import Guest
 from . import newton_solver
-from .early import after_import
+from .early import after_import, record_absence
 from .recorder import Recorder
 from .stand_in import DEFAULT_SETTINGS
 
@@ -51,7 +51,6 @@ class Host:
         #: The switches that were read, and that PETSc still holds to be unused.
         self._switches: set[str] = set()
         self._is_first_rank = PETSc.COMM_WORLD.rank == 0
-        takeover.prepare()
         register_line_searches()
         self._followers = takeover.Followers()
         registry.after_each_creation(self.adopt)
@@ -102,8 +101,7 @@ class Host:
         if self.has_served or not self._is_first_rank:
             return
         cause = "; ".join(self._causes) or _NO_SNES
-        if self.recorder:
-            self.recorder.note_absence(cause)
+        record_absence(cause)
         ctypes.CDLL(None).fflush(None)  # What the program has printed comes first.
         with suppress(ValueError):  # The program may have closed its streams.
             sys.stdout.flush()
@@ -223,12 +221,7 @@ def _existing_solvers() -> list[PETSc.SNES]:
     return [snes for handle, snes in solvers.items() if handle and snes.getType()]
 
 
-def install(method: str = "GCRO", **keywords: Any) -> None:
-    """Serve every newtonls or vinewtonrsls SNES of this process, as `nlkrylov run` does.
-
-    `method` names the class. The keywords are those of the classes, and options beat them.
-    Another call changes them for later solvers.
-    """
+def install(method: str, **keywords: Any) -> None:
     chosen = settings.from_keywords(keywords)
     Guest(method, chosen).destroy()  # A bad method is refused now, and not in the first solve.
     earlier = [] if _the_host.cache_info().currsize else _existing_solvers()
@@ -253,8 +246,6 @@ def start_by_plan(plan: dict[str, Any], began: float) -> None:
     """Install as the launcher has asked. `began` is when the loading of this package began."""
     host = _the_host()
     host.method = plan["method"]
-    # The launcher's option has done its work, and some programs list or copy all their options.
-    PETSc.Options().delValue("python")
     _take_options_from(sys.argv[1:])
     # Read the options now, since some programs clear them before they make a solver.
     # A bad value is left for that solver to report.

@@ -19,7 +19,11 @@ _ADVICE = "Link the program to that shared library, or install petsc4py for the 
 
 
 def _libraries_in(listing: str) -> list[str]:
-    return sorted({os.path.realpath(path) for path in _LIBRARY.findall(listing)})
+    """A user's library may have a name like PETSc's, but it lacks this function."""
+    paths = {os.path.realpath(path) for path in _LIBRARY.findall(listing)}
+    return sorted(
+        path for path in paths if is_binary(path) and _holds(path, b"PetscPythonFinalize")
+    )
 
 
 def _ldd(binary: str) -> str:
@@ -72,6 +76,11 @@ def check_binary(path: str, ours: list[str]) -> str | None:
     if not ours or (not linked and "not found" in listing):
         return ""
     return _complaint(path, linked, ours)
+
+
+def uses_python_itself() -> bool:
+    """Whether this process's executable is linked to Python's library."""
+    return "libpython" in _ldd(os.path.realpath("/proc/self/exe"))
 
 
 def check_self(ours: list[str]) -> str:

@@ -128,9 +128,6 @@ class Recorder:
             time.sleep(_WAIT_SECONDS)
             os._exit(1)
 
-    def note_absence(self, cause: str) -> None:
-        self._write(absence=cause)
-
     def _write(self, **record: Any) -> None:
         if self._file is None:
             descriptor, _ = tempfile.mkstemp(".jsonl", dir=self._folder)

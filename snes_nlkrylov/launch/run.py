@@ -9,23 +9,21 @@ import tempfile
 from contextlib import suppress
 from typing import NoReturn
 
+from .early import is_first_rank
 from .environment import Launch, Refusal
 
 NO_PETSC = (
     "no solve was served, as no process on this machine started PETSc with our environment. "
     "The program does not use PETSc, or replaces PYTHONPATH or PETSC_OPTIONS, or runs python -I."
 )
-#: In these, MPI's launchers and Slurm tell a process its rank.
-_RANK_VARIABLES = "PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK", "SLURM_PROCID"
 #: How often the watcher looks for the marker. It notices the program's end at once.
 _POLL_SECONDS = 0.2
 
 
 def run(launch: Launch) -> NoReturn:
-    is_first_rank = all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
     # srun starts its processes on other machines, which cannot reach the marker.
     is_local = os.path.basename(launch.executable) != "srun"
-    marker = _watch_for_petsc() if is_first_rank and is_local else ""
+    marker = _watch_for_petsc() if is_first_rank() and is_local else ""
     # Python ignores these, and the program would inherit that.
     for number in signal.SIGPIPE, signal.SIGXFSZ:
         signal.signal(number, signal.SIG_DFL)

@@ -1,8 +1,7 @@
-"""A clear error for -snes_python_type snes_nlkrylov, with no class or with a misspelt one."""
+"""A clear error for -snes_python_type snes_nlkrylov, with no class or with none to be had."""
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Sequence
 
 from petsc4py import PETSc
@@ -31,26 +30,29 @@ def stand_in(name: str, classes: Sequence[str]) -> object:
         message = (
             f"-snes_python_type snes_nlkrylov needs a class, as in snes_nlkrylov.GCRO; {listed}"
         )
-        return getattr(_Refusal(message), name)
+        return getattr(refusing(ValueError(message))(), name)
     message = f"snes_nlkrylov has no class {name}; {listed}"
     is_near = name.lower().removeprefix("nl") in map(str.lower, classes)
     if not (is_near or _is_asked_for(name)):
         raise AttributeError(message)
-    return functools.partial(_Refusal, message)
+    return refusing(ValueError(message))
 
 
-class _Refusal:
-    """A context that raises an error once it has its SNES."""
+def refusing(error: Exception) -> type:
+    """A class whose instances raise the error once they have their SNES or KSP."""
 
-    def __init__(self, message: str) -> None:
-        self._message = message
+    class Refusal:
+        def __init__(self, **keywords: object) -> None:
+            pass
 
-    def create(self, snes: PETSc.SNES) -> None:
-        process.retire_at_exit(snes)
-        with process.visible_errors(snes):
-            raise ValueError(self._message)
+        def create(self, solver: PETSc.Object) -> None:
+            process.retire_at_exit(solver)
+            with process.visible_errors(solver):
+                raise error
 
-    setUp = create
+        setUp = create
 
-    def destroy(self, snes: PETSc.SNES) -> None:
-        process.forget(snes)
+        def destroy(self, solver: PETSc.Object) -> None:
+            process.forget(solver)
+
+    return Refusal

@@ -8,10 +8,8 @@ from petsc4py import PETSc
 
 from .._petsc import process
 from .._petsc.bounds import is_reset, release_bounds
-from .._petsc.layout import layout
 from .._petsc.linesearch import PetscLineSearch
 from .._petsc.newton import newtons_loop
-from .._petsc.traps import without_traps
 from ..nonlinear.nlkrylov.subroutine import Subroutine
 from ..nonlinear.problem.jacobian import prepare_matrices
 from ..records import Method
@@ -70,8 +68,6 @@ class NonlinearKrylov:
         self._snes_handle = snes.handle
         PetscLineSearch(snes).mark_if_unchosen()
         raise_default_limits(snes)
-        with process.visible_errors(snes):
-            without_traps(layout)
 
     def setFromOptions(self, snes: PETSc.SNES) -> None:
         with process.visible_errors(snes):

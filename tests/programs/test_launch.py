@@ -95,6 +95,11 @@ def reported(*command, **keywords):
     return json.loads(execute(*command, **keywords).stdout.splitlines()[-1])
 
 
+def our_lines(errors):
+    """Some MPI libraries write warnings of their own."""
+    return [line for line in errors.splitlines() if "nlkrylov" in line or "Error" in line]
+
+
 def assert_served(ours, newton):
     assert ours[0] == pytest.approx(newton[0], rel=1e-7)
     assert ours[1] < newton[1] / 2
