@@ -35,6 +35,8 @@ class Family:
     time = 0.0
     #: Whether the residual is undefined where an unknown is negative.
     needs_positive = False
+    #: Whether M⁻¹f can fall while ‖f‖ grows, as it does where rows are stiff.
+    is_stiff = False
 
     def kick(self, x):
         return x
@@ -127,7 +129,55 @@ class MildFirst(Family):
         return self.A + sparse.diags(3 * self.hardening * x * x)
 
 
-FAMILIES = Titration, Strut, Washboard, Decay, MildFirst
+class NearFold(Family):
+    """(u - c)² = g in each cell, where the gap g = v - w nearly closes and opens again.
+
+    v and w are unknowns too, and move much further than u does. The other root is below c.
+    """
+
+    def __init__(self, random):
+        self.n = random.integers(2, 8)
+        self.least, self.closest = 10 ** random.uniform(-5, -3), random.uniform(0.3, 0.7)
+        self.speed, self.centre = random.uniform(3, 30), random.uniform(-3, 3)
+        gap = self.least + self.closest**2
+        self.start = np.repeat([self.centre + gap**0.5, gap - 1, -1], self.n)
+
+    def f(self, x):
+        u, v, w = x.reshape(3, -1)
+        gap = self.least + (self.time - self.closest) ** 2
+        return np.r_[(u - self.centre) ** 2 - v + w, v - w - gap, w + 1 - self.speed * self.time]
+
+    def jacobian(self, x):
+        one, slope = sparse.identity(self.n), sparse.diags(2 * (x[: self.n] - self.centre))
+        return sparse.bmat([[slope, -one, one], [None, one, -one], [None, None, one]])
+
+
+class FastReaction(Family):
+    """Backward Euler for two species that are fed from opposite ends, and annihilate each other.
+
+    Wherever one prevails the other is a trace, which a step easily overshoots into the negative.
+    """
+
+    is_stiff = True
+
+    def __init__(self, random):
+        n = random.integers(8, 20)
+        place = np.linspace(0, 1, n)
+        self.A = sparse.block_diag([10 ** random.uniform(-2, 0) * laplacian(n)] * 2)
+        self.feed = random.uniform(0.02, 0.2) * np.exp(-10 * np.r_[place, 1 - place] ** 2)
+        self.rate = 10 ** random.uniform(1, 3.5)
+        self.start = np.repeat(random.uniform(0.05, 0.3, 2), n)
+
+    def f(self, x):
+        a, b = x.reshape(2, -1)
+        return x - self.last + self.A @ x - self.feed + self.rate * np.tile(a * b, 2)
+
+    def jacobian(self, x):
+        a, b = (sparse.diags(self.rate * part) for part in x.reshape(2, -1))
+        return sparse.identity(len(x)) + self.A + sparse.bmat([[b, a], [b, a]])
+
+
+FAMILIES = Titration, Strut, Washboard, Decay, MildFirst, NearFold, FastReaction
 
 
 def run(seed, method, jitter=0.0):
@@ -145,7 +195,8 @@ def run(seed, method, jitter=0.0):
         if np.linalg.norm(model.f(program.assemblies[-1])) > 2 * reported + ATOL:
             complaints.add("an assembly at a worse point than the last iterate")
 
-    program.after_assembly = check_assembly
+    if not model.is_stiff:
+        program.after_assembly = check_assembly
     for model.time in np.arange(1, solves + 1) / solves:
         fill(program.vec, model.kick(model.last) * (1 + jitter))
         if program.solve().reason <= 0:
@@ -169,7 +220,8 @@ def fault(seed):
         return min(complaints - usual)
     if same_states(ours, newtons):
         return ""
-    is_firm = all(same_states(run(seed, "newtonls", e)[0], newtons) for e in (1e-6, -1e-6))
+    jitters = 1e-6, -1e-6, 1e-9, -1e-9
+    is_firm = all(same_states(run(seed, "newtonls", each)[0], newtons) for each in jitters)
     return "another state" if is_firm else ""
 
 

@@ -6,13 +6,11 @@ import ctypes
 import math
 from collections.abc import Callable
 from ctypes import byref, c_int, c_void_p
-from typing import Any
 
 from petsc4py import PETSc
 
-from .callbacks import Callback, KspHook, Operation, address_of, run
+from .callbacks import Callback, Operation, address_of, run
 from .calls import Int, address, call, getter, has, library, silent_errors, status
-from .fields import Field
 from .layout import layout
 from .solvers import has_hooks
 
@@ -22,9 +20,9 @@ _OWN_MIND = (
     "chebyshev",
 )
 _ONE_APPLICATION = "preonly", "none"
-_RIGHT_ONLY = "fgmres", "pipefgmres", "gcr", "pipegcr", "fcg", "pipefcg", "fbcgs", "fbcgsr"
+_FLEXIBLE = "fgmres", "pipefgmres", "gcr", "pipegcr", "fcg", "pipefcg", "fbcgs", "fbcgsr"
+_Norm = PETSc.KSP.NormType
 _test = getter("KSPGetConvergenceTest", c_void_p, 1, 4)
-_pc = getter("KSPGetPC", c_void_p)
 _history = getter("KSPGetResidualHistory", c_void_p, 1, 3)
 _total_iterations = getter("KSPGetTotalIterations", Int)
 _scales = getter("KSPGetDiagonalScale", c_int) if has("KSPGetDiagonalScale") else lambda _: False
@@ -50,12 +48,12 @@ def changes_the_system(ksp: PETSc.KSP, pc: PETSc.PC) -> bool:
 def has_own_test(ksp: PETSc.KSP) -> bool:
     """Whether something other than its tolerances ends its iterations."""
     # A KSP with no type yet cannot be asked for its norm.
-    has_no_norm = bool(ksp.getType()) and ksp.getNormType() == PETSc.KSP.NormType.NONE
+    has_no_norm = bool(ksp.getType()) and ksp.getNormType() == _Norm.NONE
     return iterates(ksp) and (has_no_norm or _test(ksp.handle) != address("KSPConvergedDefault"))
 
 
 def is_monitored(ksp: PETSc.KSP) -> bool:
-    return bool(layout().ksp_monitor.read(ksp))
+    return bool(layout().ksp_monitors.read(ksp))
 
 
 def is_inspected(ksp: PETSc.KSP) -> bool:
@@ -70,11 +68,16 @@ def iterates(ksp: PETSc.KSP) -> bool:
 def tests_on_the_left(ksp: PETSc.KSP) -> bool:
     """Whether it judges by the preconditioned residual, and so takes its PC to be fixed."""
     kind = ksp.getType()
-    if kind == "python":
-        return ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED
-    if kind in _RIGHT_ONLY or ksp.getPC().getType() == "ksp":
+    if kind != "python" and (kind in _FLEXIBLE or ksp.getPC().getType() == "ksp"):
         return False
-    return kind is None or kind in _ONE_APPLICATION or ksp.getPCSide() != PETSc.PC.Side.RIGHT
+    return kind is None or kind in _ONE_APPLICATION or ksp.getNormType() == _Norm.PRECONDITIONED
+
+
+def tested_norm(ksp: PETSc.KSP, r: PETSc.Vec, z: PETSc.Vec) -> float:
+    """That of a residual r, with z = M⁻¹r, which the KSP holds against its atol."""
+    kind = ksp.getNormType()
+    pair = {_Norm.PRECONDITIONED: (z, z), _Norm.NATURAL: (r, z)}.get(kind, (r, r))
+    return abs(PETSc.Vec.dot(*pair)) ** 0.5
 
 
 def restart_length(ksp: PETSc.KSP) -> int:
@@ -92,95 +95,53 @@ def total_iterations(ksp: PETSc.KSP) -> int:
     return _total_iterations(ksp.handle)
 
 
-class _Once:
-    """Puts a function into a field of a KSP, until PETSc calls it."""
+class Method:
+    """Puts a function in the place of a KSP's method, for one KSPSolve.
 
-    def __init__(self, ksp: PETSc.KSP, field: Field, prototype: Any, function: Callable) -> None:
-        def once(*arguments: int) -> None:
+    KSPSolve still does all the rest: hooks, null spaces, counts and views.
+    """
+
+    def __init__(self, ksp: PETSc.KSP, solve: Callable[[], None]) -> None:
+        def once(handle: int) -> None:
             self._restore()
-            function(*arguments)
+            solve()
 
-        self._ksp, self._field, self.theirs = ksp, field, field.read(ksp)
-        self._callback: Callback | None = Callback(prototype, once)
-        field.write(ksp, self._callback.address)
+        if ksp.getType() is None:
+            ksp.setType(PETSc.KSP.Type.GMRES)
+        self._ksp, self._field = ksp, layout().ksp_solve
+        self._theirs = Operation(self._field.read(ksp))
+        self._callback: Callback | None = Callback(Operation, once)
+        self._field.write(ksp, self._callback.address)
 
     def _restore(self) -> None:
         if self._callback and self._field.read(self._ksp) == self._callback.address:
-            self._field.write(self._ksp, self.theirs)
+            self._field.write(self._ksp, address_of(self._theirs))
 
     def close(self) -> None:
         """Call it once PETSc has returned from the function. It ends a reference cycle."""
         self._restore()
         self._callback = None
 
-
-class Method:
-    """Puts a function in the place of a KSP's method, for one KSPSolve.
-
-    KSPSolve still does all the rest: hooks, the set-up, null spaces, counts and views. `first` runs
-    before any of that.
-    """
-
-    def __init__(
-        self, ksp: PETSc.KSP, solve: Callable[[], None], first: Callable[[], None] | None = None
-    ) -> None:
-        def before(*arguments: int) -> None:
-            assert first
-            first()
-            if applications_hook:
-                run(KspHook(applications_hook), *arguments)
-
-        if ksp.getType() is None:
-            ksp.setType(PETSc.KSP.Type.GMRES)
-        pre_solve = layout().ksp_hooks[0]
-        self._handle, applications_hook = ksp.handle, pre_solve.read(ksp)
-        self._solve = _Once(ksp, layout().ksp_solve, Operation, lambda _: solve())
-        self._hook = _Once(ksp, pre_solve, KspHook, before) if first else None
-
-    def close(self) -> None:
-        self._solve.close()
-        if self._hook:
-            self._hook.close()
-
     def run_applications(self) -> None:
-        run(Operation(self._solve.theirs), self._handle)
+        run(self._theirs, self._ksp.handle)
 
 
-class PreSolveHook:
-    """Calls a function in each KSPSolve of one KSP, ahead of KSPSetUp.
+def announce_new_matrices(ksp: PETSc.KSP) -> None:
+    """Have its type's set-up called for each new matrix, before the PC's. See `is_solving`."""
+    layout().sets_up_for_new_matrix.write(ksp, 1)
+    if not _history(ksp.handle):
+        ksp.setConvergenceHistory(1, reset=True)
 
-    The application's own hook runs first. The function gets the handle of the KSP's PC.
-    """
 
-    def __init__(self, function: Callable[[int], None]) -> None:
-        # The closure does not refer to this object, so that no cycle keeps the two alive.
-        self._theirs = theirs = c_void_p()
-
-        def hook(ksp: int, *rest: int) -> int:
-            code = KspHook(theirs.value)(ksp, *rest) if theirs.value else 0
-            if not code:
-                function(_pc(ksp))
-            return code
-
-        self._pointer = KspHook(hook)
-
-    def attach(self, ksp: PETSc.KSP) -> None:
-        """It may be called again, in case the application has set a hook in the meantime."""
-        field, ours = layout().ksp_hooks[0], address_of(self._pointer)
-        if (present := field.read(ksp)) != ours:
-            self._theirs.value = present
-            field.write(ksp, ours)
-
-    def detach(self, ksp: PETSc.KSP) -> None:
-        field = layout().ksp_hooks[0]
-        if field.read(ksp) == address_of(self._pointer):
-            field.write(ksp, self._theirs.value)
+def is_solving(ksp: PETSc.KSP) -> bool:
+    """During that set-up: whether KSPSolve has called it. Only KSPSolve clears the history."""
+    return not len(ksp.getConvergenceHistory())
 
 
 def allow_no_norm(ksp: PETSc.KSP) -> None:
     """PETSc refuses -ksp_norm_type none for a Python KSP, though a smoother needs it."""
     for side in PETSc.PC.Side.LEFT, PETSc.PC.Side.RIGHT:
-        call("KSPSetSupportedNorm", ksp, PETSc.KSP.NormType.NONE, side, Int(1))
+        call("KSPSetSupportedNorm", ksp, _Norm.NONE, side, Int(1))
 
 
 def solve(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterator
 from contextlib import contextmanager
-from ctypes import byref, c_int64, c_void_p
+from ctypes import byref, c_int64, c_uint8, c_void_p, string_at
+from typing import Any
 
 from petsc4py import PETSc
 
@@ -19,16 +20,31 @@ def _pointer(scratch: Scratch, name: str, *rest: None) -> Field:
     return field
 
 
-def _monitor(ksp: PETSc.KSP, function: c_void_p) -> None:
+def _set_monitors(ksp: PETSc.KSP, count: Any) -> None:
     call("KSPMonitorCancel", ksp)
-    call("KSPMonitorSet", ksp, function, None, None)
+    for mark in range(1, count.value + 1):
+        call("KSPMonitorSet", ksp, c_void_p(mark), None, None)
+
+
+class _Witness:
+    """The context of a Python KSP or PC, which notes the calls that it gets."""
+
+    def __init__(self, name: str, calls: list[str]) -> None:
+        self._name, self._calls = name, calls
+
+    def setUp(self, _: PETSc.Object) -> None:
+        self._calls.append(self._name)
+
+    def solve(self, ksp: PETSc.KSP, *vectors: PETSc.Vec) -> None:
+        self._calls.append("solve")
+        ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_ITS)
 
 
 @contextmanager
 def _unlogged() -> Iterator[None]:
     """The solves that find a field are not the application's, so -log_view must not count them."""
     names = "SNESSolve", "SNESFunctionEval", "SNESJacobianEval", "KSPSolve", "PCSetUp", "PCApply"
-    events = [PETSc.Log.Event(name) for name in names]
+    events = [PETSc.Log.Event(name) for name in (*names, "KSPSetUp")]
     for event in events:
         event.deactivate()
     try:
@@ -101,7 +117,8 @@ class Layout:
         ksp = scratch.obj
         self.total_iterations = scratch.behind_getter("KSPGetTotalIterations", Int)
         self.ksp_hooks = [_pointer(scratch, f"KSPSet{when}Solve", None) for when in ("Pre", "Post")]
-        self.ksp_monitor = scratch.behind_setter("KSPMonitorSet", functools.partial(_monitor, ksp))
+        set_monitors = functools.partial(_set_monitors, ksp)
+        self.ksp_monitors = scratch.behind_setter("KSPMonitorSet", set_monitors, (3, 4), Int)
 
     def _operations(self) -> None:
         """The functions that SNESSolve and KSPSolve call, found by solving 1·x = 1."""
@@ -127,11 +144,12 @@ class Layout:
                 "SNESSolve", lambda: snes.obj.setType("ksponly"), lambda: snes.obj.solve(b, x)
             )
             self._set_up_state(one)
+            self._set_up_for_new_matrix(one, b, x)
         for obj in snes.obj, ksp.obj, one, x, b, f:
             obj.destroy()
 
     def _set_up_state(self, matrix: PETSc.Mat) -> None:
-        """The state that the matrix had when a PC was last set up for it."""
+        """Whether a PC is set up, and the state that its matrix had then."""
         scratch = Scratch(PETSc.PC)
         scratch.obj.setType("none")
         scratch.obj.setOperators(matrix)
@@ -141,7 +159,47 @@ class Layout:
             scratch.obj.setUp()
 
         self.set_up_state = scratch.behind_setter("PCSetUp", set_up_at, kind=c_int64)
+        scratch.obj.reset()
+        scratch.obj.setOperators(matrix)
+        self.is_set_up = scratch.behind_flag("PCSetUp", scratch.obj.setUp)
         scratch.obj.destroy()
+
+    def _set_up_for_new_matrix(self, matrix: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """The flag by which Chebyshev's method has its own set-up called for each new matrix.
+
+        Finding it also confirms the order that we rely on: that set-up, the PC's, and the method.
+        """
+        model, scratch, calls = Scratch(PETSc.KSP), Scratch(PETSc.KSP), list[str]()
+        model.obj.setType("chebyshev")
+        ksp = scratch.obj
+        ksp.setOptionsPrefix("nlkrylov_scratch_")
+        for obj in ksp, ksp.getPC():
+            obj.setType("python")
+            obj.setPythonContext(_Witness(obj.getClassName(), calls))
+
+        def calls_of_a_solve() -> list[str]:
+            calls.clear()
+            matrix.stateIncrease()
+            ksp.setOperators(matrix)
+            ksp.solve(b, x)
+            return calls
+
+        def is_the_flag(offset: int) -> bool:
+            flag = c_uint8.from_address(ksp.handle + offset)
+            # Any byte of a pointer may be 1, but never are all of them small.
+            if flag.value or max(string_at(model.obj.handle + offset // 8 * 8, 8)) > 3:
+                return False
+            flag.value = 1
+            is_in_order = calls_of_a_solve() == ["KSP", "PC", "solve"]
+            flag.value = 0
+            return is_in_order
+
+        calls_of_a_solve()
+        ones = (offset for offset, slot in model._slots(c_uint8) if slot.value == 1)
+        offsets = list(filter(is_the_flag, ones))
+        for obj in model.obj, ksp:
+            obj.destroy()
+        self.sets_up_for_new_matrix = Field(c_uint8, offsets, "the order of KSPSolve's steps")
 
     def _pc(self, scratch: Scratch) -> None:
         scratch.obj.setType("shell")

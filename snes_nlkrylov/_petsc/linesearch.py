@@ -90,6 +90,9 @@ class PetscLineSearch:
     def is_stateless(self) -> bool:
         return self._type() in _STATELESS
 
+    def backtracks(self) -> bool:
+        return self._type() in (_UNCHOSEN, b"bt")
+
     def takes_good_steps(self) -> bool:
         return self._type() in _CONTENT
 

@@ -64,6 +64,11 @@ def assemble(snes: PETSc.SNES, x: PETSc.Vec) -> None:
     with_traps(snes.computeJacobian, x, operator, matrix)
 
 
+def has_jacobian_domain_error(snes: PETSc.SNES) -> bool:
+    """On this rank. The flag stays for the loop to find."""
+    return bool(layout().jacobian_domain_error.read(snes))
+
+
 def set_jacobian_lag(snes: PETSc.SNES, lag: int) -> None:
     """At -1 the loop leaves the matrices, and the PC's reuse flag, as it finds them."""
     library.SNESSetLagJacobian(c_void_p(snes.handle), Int(lag))

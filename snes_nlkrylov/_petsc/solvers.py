@@ -17,6 +17,7 @@ from .matrices import SHELLS
 ZERO_PIVOT = 71, 81
 _FACTORS = "ilu", "icc", "lu", "cholesky"
 _MAY_HOLD_SHELLS = *SHELLS, "composite", "ksp", "mg", "mat"
+_PASS_ON_REUSE = "bjacobi", "composite", "mg", "gamg"
 _reuses = getter("PCGetReusePreconditioner", c_int)
 _has_matrix = getter("PCGetOperatorsSet", c_int, 2, 3)
 
@@ -80,21 +81,24 @@ def reuses(pc: PETSc.PC) -> bool:
     return bool(_reuses(pc.handle))
 
 
-class ReuseFlag:
-    """Raises a PC's reuse flag for a while, unless the application has raised it."""
+def stop_reusing(pc: PETSc.PC) -> None:
+    """Lower the reuse flag, also in the parts that have got a copy of it.
 
-    def __init__(self) -> None:
-        self._raised_in: int | None = None
+    Block Jacobi and a composite PC copy it as they are applied, but not when transposed.
+    """
+    pc.setReusePreconditioner(False)
+    if pc.getType() in _PASS_ON_REUSE:
+        with silent_errors():
+            _stop_reusing_in_parts(pc)
 
-    def raise_for_now(self, handle: int) -> None:
-        if not _reuses(handle):
-            call("PCSetReusePreconditioner", c_void_p(handle), 1)
-            self._raised_in = handle
 
-    def restore(self, pc: PETSc.PC) -> None:
-        if self._raised_in == pc.handle:
-            pc.setReusePreconditioner(False)
-        self._raised_in = None
+def _stop_reusing_in_parts(pc: PETSc.PC | c_void_p) -> None:
+    kind = (get("PCGetType", c_char_p, pc) or b"").decode()
+    with suppress(PETSc.Error):  # A part may never have been set up.
+        for part in _parts(pc, kind) if kind in _PASS_ON_REUSE else ():
+            if not kind.endswith("mg"):
+                call("PCSetReusePreconditioner", part, 0)
+            _stop_reusing_in_parts(part)
 
 
 def may_call_application(operator: PETSc.Mat, pc: PETSc.PC) -> bool:
@@ -104,6 +108,11 @@ def may_call_application(operator: PETSc.Mat, pc: PETSc.PC) -> bool:
 
 def has_operators(pc: PETSc.PC) -> bool:
     return bool(_has_matrix(pc.handle))
+
+
+def is_set_up(pc: PETSc.PC) -> bool:
+    """False after a reset or a change of its type."""
+    return bool(layout().is_set_up.read(pc))
 
 
 def set_up_state(pc: PETSc.PC) -> int:
@@ -168,10 +177,10 @@ def get_over_failure(pc: PETSc.PC) -> bool:
 
 def _clear_failure(pc: PETSc.PC | c_void_p) -> None:
     """ILU would keep a zero pivot's error for ever, however good the next matrix is."""
-    kind, has_failed = get("PCGetType", c_char_p, pc), has_failed_here(pc)
+    kind, has_failed = (get("PCGetType", c_char_p, pc) or b"").decode(), has_failed_here(pc)
     call("PCSetFailedReason", pc, 0)
     with silent_errors(), suppress(PETSc.Error):  # A part may never have been set up.
-        if kind and kind.decode() in _FACTORS:
+        if kind in _FACTORS:
             _clear_factors(pc, has_failed)
         for part in _parts(pc, kind):
             _clear_failure(part)
@@ -202,24 +211,27 @@ def has_failed_here(pc: PETSc.PC | c_void_p) -> bool:
 
 def block_types(pc: PETSc.PC) -> set[str]:
     """Those of this rank's blocks, for a PC that is set up."""
-    blocks = _parts(pc, pc.getType().encode())
+    blocks = _parts(pc, pc.getType())
     return {(get("PCGetType", c_char_p, block) or b"").decode() for block in blocks}
 
 
-def _parts(pc: PETSc.PC | c_void_p, kind: bytes | None) -> list[c_void_p]:
+def _parts(pc: PETSc.PC | c_void_p, kind: str) -> list[c_void_p]:
     """The PCs of the blocks, splits or levels."""
-    if kind in (b"mg", b"gamg"):
+    if kind == "composite":
+        parts = range(get("PCCompositeGetNumberPC", Int, pc))
+        return [c_void_p(get("PCCompositeGetPC", c_void_p, pc, Int(part))) for part in parts]
+    if kind in ("mg", "gamg"):
         levels = range(get("PCMGGetLevels", Int, pc))
         handles = [get("PCMGGetSmoother", c_void_p, pc, Int(level)) for level in levels]
-    elif kind in (b"bjacobi", b"asm", b"fieldsplit"):
+    elif kind in ("bjacobi", "asm", "fieldsplit"):
         count, solvers = Int(), ctypes.POINTER(c_void_p)()
-        if kind == b"fieldsplit":
+        if kind == "fieldsplit":
             call("PCFieldSplitGetSubKSP", pc, byref(count), byref(solvers))
         else:
-            name = "PCASMGetSubKSP" if kind == b"asm" else "PCBJacobiGetSubKSP"
+            name = "PCASMGetSubKSP" if kind == "asm" else "PCBJacobiGetSubKSP"
             call(name, pc, byref(count), None, byref(solvers))
         handles = solvers[: count.value] if solvers else []
-        if kind == b"fieldsplit":
+        if kind == "fieldsplit":
             free(solvers)
     else:
         return []

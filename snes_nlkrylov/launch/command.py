@@ -31,6 +31,7 @@ def _parser() -> argparse.ArgumentParser:
         add = actions.add_parser(name, help=purpose, description=purpose).add_argument
         add(
             "--method",
+            type=lambda text: {name.lower(): name for name in METHODS}.get(text.lower(), text),
             choices=METHODS,
             default="GCRO",
             help="the class (default: %(default)s)",

@@ -7,24 +7,28 @@ from collections.abc import Callable
 from petsc4py import PETSc
 
 from .._petsc import process
-from .._petsc.ksp import PreSolveHook, allow_no_norm, has_own_test, is_monitored
-from .._petsc.layout import layout
-from .._petsc.solvers import ReuseFlag, get_over_failure, has_hooks, may_call_application
+from .._petsc.ksp import (
+    allow_no_norm,
+    announce_new_matrices,
+    has_own_test,
+    is_monitored,
+    is_solving,
+)
+from .._petsc.solvers import get_over_failure, has_hooks, may_call_application, reuses
 from .._petsc.traps import without_traps
-from ..constants import CYCLE_STEPS, SHORT_K, WINDOW
+from ..constants import CYCLE_STEPS, PETSC_RESTART, SHORT_K, WINDOW
 from ..records import METHODS, Sizes
 from .progress import Reason
 from .sequence import SequenceSolver
 
-_SIZES = Sizes(METHODS["GCRO"], CYCLE_STEPS, WINDOW, SHORT_K, follows_restart=False)
 _Solve = Callable[[SequenceSolver, PETSc.KSP, PETSc.Vec, PETSc.Vec], int]
 
 
 class LinearGCRO:
     """A KSP for a sequence of systems whose matrices change a little at a time.
 
-    It keeps the PC, a window of slow modes and the last solutions, and sets the PC up again only
-    when that pays. It takes the KSP's own options, and has none besides.
+    It keeps the PC and a window of slow modes, and sets the PC up again only when that pays. It
+    takes the options of a GMRES, and has none besides.
 
         -ksp_type python -ksp_python_type snes_nlkrylov.LinearGCRO -pc_type gamg
     """
@@ -32,9 +36,7 @@ class LinearGCRO:
     def __init__(self) -> None:
         self._solver: SequenceSolver | None = None
         self._ksp_handle: int | None = None
-        # KSPSolve would set the PC up for each new matrix before it calls `solve`.
-        self._reuse = ReuseFlag()
-        self._hook = PreSolveHook(self._reuse.raise_for_now)
+        self._restart, self._holds_pc = PETSC_RESTART, False
         self._solves, self._pc_has_failed = 0, False
 
     # PETSc calls the methods below.
@@ -47,8 +49,25 @@ class LinearGCRO:
             if self._ksp_handle not in (None, ksp.handle):
                 raise ValueError("this LinearGCRO serves another KSP; give each its own")
             self._ksp_handle = ksp.handle
-            without_traps(layout)
             allow_no_norm(ksp)
+
+    def setFromOptions(self, ksp: PETSc.KSP) -> None:
+        prefix = ksp.getOptionsPrefix() or ""
+        restart = PETSc.Options(prefix).getInt("ksp_gmres_restart", self._restart)
+        with process.visible_errors(ksp):
+            if restart < 1:
+                raise ValueError(f"-{prefix}ksp_gmres_restart takes at least 1, not {restart}")
+        if restart != self._restart:
+            self.reset(ksp)
+        self._restart = restart
+
+    def setUp(self, ksp: PETSc.KSP) -> None:
+        """KSPSolve sets the PC up next, for each new matrix. That is for `solve` to decide."""
+        pc = ksp.getPC()
+        # A PC's own hooks run before `solve`, and need its set-up.
+        if self._solver and is_solving(ksp) and not (reuses(pc) or has_hooks(pc)):
+            pc.setReusePreconditioner(True)
+            self._holds_pc = True
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._run(SequenceSolver.solve, ksp, b, x)
@@ -63,7 +82,6 @@ class LinearGCRO:
             viewer.printfASCII(f"  window: {solver.window_size}, vectors: {solver.work_vectors}\n")
 
     def reset(self, ksp: PETSc.KSP) -> None:
-        self._hook.detach(ksp)
         if self._solver:
             self._solver.destroy()
         self._solver, self._solves = None, 0
@@ -76,7 +94,10 @@ class LinearGCRO:
 
     def _run(self, solve: _Solve, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         pc, side = ksp.getPC(), ksp.getPCSide()
-        self._reuse.restore(pc)
+        if self._holds_pc:
+            pc.setReusePreconditioner(False)
+        self._holds_pc = False
+        announce_new_matrices(ksp)
         if self._pc_has_failed:
             get_over_failure(pc)
         # On the right, PETSc would apply the PC to the iterate that it builds for a monitor.
@@ -94,13 +115,13 @@ class LinearGCRO:
         self._solves += 1
         self._pc_has_failed = reason == Reason.DIVERGED_PCSETUP_FAILED
         ksp.setConvergedReason(reason)
-        # A PC's own hooks run before `solve`, and need its set-up.
-        (self._hook.detach if has_hooks(pc) else self._hook.attach)(ksp)
 
     def _solver_for(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> SequenceSolver:
         if b.getSize() != x.getSize():
             raise ValueError(f"LinearGCRO needs a square matrix, not {b.size} by {x.size}")
         if not self._solver:
             has_shells = may_call_application(ksp.getOperators()[0], ksp.getPC())
-            self._solver = SequenceSolver(x, _SIZES, has_shells)
+            m = CYCLE_STEPS if self._restart == PETSC_RESTART else self._restart
+            sizes = Sizes(METHODS["GCRO"], m, WINDOW, SHORT_K, follows_restart=False)
+            self._solver = SequenceSolver(x, sizes, has_shells, self._restart)
         return self._solver

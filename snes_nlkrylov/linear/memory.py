@@ -12,13 +12,17 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ..constants import SPARE_MEMORY
+
 #: A control group's limit and its use, in version 2 and in version 1.
 _CGROUPS = (
     ("/sys/fs/cgroup", "memory.max", "anon"),
     ("/sys/fs/cgroup/memory", "memory.limit_in_bytes", "total_rss"),
 )
-#: Up to so many bytes a rank are taken without asking, as asking costs more than a small solve.
+#: Up to so many bytes a rank are taken without asking the node, as that is slow.
 _TRIFLE = 2**24
+#: OpenBLAS maps 128 MB in its first product with a matrix, and ends the process if it cannot.
+_BLAS_BUFFER = 160 * 2**20
 
 
 def shortage(like: PETSc.Vec, vectors: float, scalars: int = 0) -> tuple[float, float]:
@@ -27,14 +31,19 @@ def shortage(like: PETSc.Vec, vectors: float, scalars: int = 0) -> tuple[float, 
     Both figures are those of the node or the process where memory is shortest.
     """
     comm, width = like.comm.tompi4py(), np.dtype(PETSc.ScalarType).itemsize
-    if (vectors * like.getSize() / comm.size + scalars) * width < _TRIFLE:
-        return 0.0, 0.0
     size = (vectors * like.getLocalSize() + scalars) * width
-    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    on_node = node.allreduce(size)
-    node.Free()
-    shares = (on_node / max(_left_on_node(), 1), on_node), (size / max(_left_to_process(), 1), size)
+    shares = [(size / max(_left_to_process() - _BLAS_BUFFER, 1), size)]
+    if (vectors * like.getSize() / comm.size + scalars) * width >= _TRIFLE:
+        node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+        on_node = node.allreduce(size)
+        node.Free()
+        shares.append((on_node / max(_left_on_node(), 1), on_node))
     return comm.allreduce(max(shares), max)
+
+
+def has_room(like: PETSc.Vec, vectors: float) -> bool:
+    """Whether so many vectors that nobody has asked for leave enough to the application."""
+    return shortage(like, vectors)[0] <= SPARE_MEMORY
 
 
 def _left_on_node() -> float:
@@ -59,9 +68,11 @@ def _left_in_group(group: Path) -> float:
 
 def _left_to_process() -> float:
     """Under `ulimit -v` and `ulimit -d`."""
+    limits = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    if max(limits) <= 0:
+        return math.inf
     pages = [0] * 6
     with suppress(OSError):
         pages = list(map(int, Path("/proc/self/statm").read_text().split()))
-    limits = (resource.RLIMIT_AS, pages[0]), (resource.RLIMIT_DATA, pages[5])
-    used = ((resource.getrlimit(kind)[0], n * resource.getpagesize()) for kind, n in limits)
-    return min((limit - use for limit, use in used if limit > 0), default=math.inf)
+    used = (count * resource.getpagesize() for count in (pages[0], pages[5]))
+    return min(limit - use for limit, use in zip(limits, used) if limit > 0)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from petsc4py import PETSc
 
 from .._petsc.matrices import nonzero_state
-from .._petsc.solvers import has_operators, set_finest_matrix, set_up_pc, set_up_state
+from .._petsc.solvers import is_set_up, set_finest_matrix, set_up_pc, set_up_state, stop_reusing
 from ..stopwatch import Timed
 
 #: Once set up, these no longer read the matrix.
@@ -55,11 +55,11 @@ class KeptPreconditioner:
     def changes_here(self) -> Changes:
         """Those that this rank sees."""
         pc = self._ksp.getPC()
-        if not (self._source and has_operators(pc)):
+        if not (self._source and is_set_up(pc)):
             return Changes(is_replaced=True, is_refilled=True, is_set_up=False)
         is_replaced = self._identity(pc, pc.getOperators()[1]) != self._source
-        is_set_up = set_up_state(pc) not in (self._state_at_set_up, -1)
-        return Changes(is_replaced, self._matrix.stateGet() != self._state, is_set_up)
+        is_renewed = set_up_state(pc) not in (self._state_at_set_up, -1)
+        return Changes(is_replaced, self._matrix.stateGet() != self._state, is_renewed)
 
     def fits_here(self, matrix: PETSc.Mat) -> bool:
         """Whether the PC was made from this very matrix, and its pattern is the same."""
@@ -71,7 +71,7 @@ class KeptPreconditioner:
         return (pc.handle, pc.getType()) == self._source[:2]
 
     def _identity(self, pc: PETSc.PC, matrix: PETSc.Mat) -> tuple[object, ...]:
-        return pc.handle, pc.getType(), matrix.handle, nonzero_state(matrix)
+        return pc.handle, pc.getType(), is_set_up(pc), matrix.handle, nonzero_state(matrix)
 
     def note_end_of_solve(self) -> None:
         self._state = self._matrix.stateGet()
@@ -111,7 +111,7 @@ class KeptPreconditioner:
         if self._shows_copy:
             set_finest_matrix(self.pc, self._matrix, is_held=False)
         self._is_held = self._shows_copy = False
-        self.pc.setReusePreconditioner(False)
+        stop_reusing(self.pc)
 
     def apply(self, r: PETSc.Vec, z: PETSc.Vec) -> None:
         # A new PC may finish its set-up in its first application, which a hold would prevent.

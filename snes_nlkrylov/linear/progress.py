@@ -27,6 +27,8 @@ class Progress:
         self._show_solution = show_solution if is_watched else None
         self.steps, self.reason = -1, 0
         self._norms: list[float] = []
+        #: The solve goes on to this reduction, even if the KSP's test is content before.
+        self.least_reduction = math.inf
 
     @property
     def steps_left(self) -> int:
@@ -45,6 +47,9 @@ class Progress:
         ksp.logConvergenceHistory(norm)
         petsc_ksp.show_step(ksp, self.steps, norm)
         self.reason = ksp.callConvergenceTest(self.steps, norm)
+        is_rough = self.steps and norm > self.least_reduction * self._norms[0]
+        if self.reason == Reason.CONVERGED_RTOL and is_rough and self.steps_left > 0:
+            self.reason = 0
         if not self.reason and self.steps_left <= 0:
             self.reason = Reason.DIVERGED_MAX_IT
         return bool(self.reason)

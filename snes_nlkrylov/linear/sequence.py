@@ -10,11 +10,9 @@ from petsc4py import PETSc
 
 from .._petsc.ksp import has_own_test
 from .._petsc.solvers import reuses, set_up_state
-from ..constants import PETSC_RESTART, STAGNATION, TIGHTEST
+from ..constants import STAGNATION, TIGHTEST
 from ..records import Aim, Sizes, Stop
-from ..watchdog import Backoff
-from .account import digits
-from .guess import PastSolutions
+from .memory import has_room
 from .progress import Progress, Reason
 from .slow_modes import SlowModeSolver, long_solve
 from .solver import Client, LinearSolver
@@ -30,26 +28,26 @@ class SequenceSolver(LinearSolver):
     """Solves each system in these steps.
 
     1. Set the PC up, if that pays.
-    2. Start from the best combination of the last solutions.
-    3. Iterate. If an old PC proves too slow, set it up and go on.
-    4. If that stagnates on a new PC, GMRES has the last word.
+    2. Iterate. If an old PC proves too slow, set it up and go on.
+    3. If that stagnates on a new PC, GMRES has the last word.
     """
 
-    def __init__(self, like: PETSc.Vec, sizes: Sizes, has_shells: bool) -> None:
+    def __init__(self, like: PETSc.Vec, sizes: Sizes, has_shells: bool, restart: int) -> None:
         super().__init__(like, sizes, has_shells)
+        self._stock.restart = restart
+        self._has_room_for_window = has_room(like, 2 * sizes.m + 3 * sizes.k)
+        #: The solves on the present matrix, and on the one before.
+        self._solves = self._solves_before = 0
         #: The solution so far, and a correction to it.
         self._x, self._correction = self.space.block(2).vecs
         #: The residual r of that solution, M⁻¹r, and the residual of the start.
         self._r, self._z, self._first_r = self.space.block(3).vecs
-        self._past, self._guesses = PastSolutions(self.space), Backoff()
-        #: Whether CG suits J and M; None until they have been probed.
+        #: Whether CG suits J and M; None until the present ones have been probed.
         self._suits_cg: bool | None = None
         #: While an iteration runs, this writes its correction so far into a vector.
         self._build: Callable[[PETSc.Vec], None] = PETSc.Vec.zeroEntries
         #: The lags of the last two solves on a new PC. One alone may stem from its right-hand side.
         self._new_pc_lags = 1.0, 1.0
-        #: The steps a digit of the last iteration.
-        self._pace = 0.0
         self._states: tuple[int, ...] = ()
         #: It counts the work of all solves.
         self.client = Client()
@@ -58,14 +56,12 @@ class SequenceSolver(LinearSolver):
         """Returns the reason."""
         with self._solving(ksp, b, x):
             reason = self._solve() if self._prepare_pc() else Reason.DIVERGED_PCSETUP_FAILED
-            if reason > 0:
-                self._past.append(self._x)
-            else:
+            if reason <= 0:
                 self.lose_pc("the last solve failed")
             return reason
 
     def solve_transposed(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> int:
-        """By GMRES, on a PC for the present matrix. The window and the guess do not serve it."""
+        """By GMRES, on a PC for the present matrix. The window does not serve it."""
         with self._solving(ksp, b, x):
             ksp.getOperators()[0].multTranspose(x, self._r)
             self._r.aypx(-1.0, b)
@@ -99,7 +95,6 @@ class SequenceSolver(LinearSolver):
         else:
             self._b.copy(self._r)
         self._r.copy(self._first_r)
-        self._guess()
         self._iterate_on_pc()
         if self.pc.is_old and (self._pc_hides_residual() or not progress.is_final):
             if not self._renew_pc():
@@ -129,6 +124,9 @@ class SequenceSolver(LinearSolver):
             self._states = states
             self.note_matrix(operator, matrix)
             account.note_new_problem(0.0)
+            self._solves, self._solves_before = 0, self._solves
+            self._suits_cg = None if self._suits_cg else self._suits_cg
+        self._solves += 1
         # Each solve makes the window's images anew. Rounding builds up in them, and a shell can
         # change with no new state.
         self.system.version += 1
@@ -143,7 +141,15 @@ class SequenceSolver(LinearSolver):
         return self.set_up_now(cause) if cause else True
 
     def _reduction(self) -> float:
-        return max(self._ksp.rtol, TIGHTEST)
+        return TIGHTEST if self._must_be_exact() else max(self._ksp.rtol, TIGHTEST)
+
+    def _must_be_exact(self) -> bool:
+        """Whether old factors must do as well as new ones, whatever the tolerance is.
+
+        Several solves a matrix are the mark of a KSP inside a PC. The outer KSP takes that PC to be
+        a fixed operator, which it is on new factors.
+        """
+        return self.account.pc_is_exact and self.pc.is_old and self._solves_before > 1
 
     def _lag(self) -> float:
         """The true residual's reduction over the preconditioned one's; 0 if there is no need."""
@@ -187,21 +193,6 @@ class SequenceSolver(LinearSolver):
             *self.space.norms(self._z if self.system.is_left else self._r)
         )
 
-    def _guess(self) -> None:
-        """It counts as a step. It is paused while it saves less than its products cost."""
-        account, past, system = self.account, self._past, self.system
-        is_solved = account.pc_is_exact and not self.pc.is_old
-        # With a single step allowed, the guess would be all that a solve does.
-        if is_solved or not past.size or self._ksp.max_it < 2:
-            return
-        if not self._guesses.is_due() or self._show_residual():
-            return
-        left = past.project(system, system.weigh(self._r, self._g), self._correction)
-        self._x.axpy(1.0, self._correction)
-        self._find_residual()
-        cost = past.products / account.prices.application + system.is_left
-        self._guesses.note(has_paid=digits(left) * self._pace > cost)
-
     def _iterate_on_pc(self) -> None:
         """Until the test is content, the iteration stagnates, or an old PC has cost a set-up."""
         progress, system, limit = self._progress, self.system, math.inf
@@ -211,24 +202,29 @@ class SequenceSolver(LinearSolver):
             limit = self.account.affordable_steps(self._reduction())
             self.pc.hold()
         first_step = progress.steps + 1
-        if self._suits_cg is None and self.space.norms(self._r)[0] > 0:
-            self._r.copy(self._g)
-            self._suits_cg = system.is_symmetric(self._g, *self._past.spare_vectors)
+        progress.least_reduction = TIGHTEST if self._must_be_exact() else math.inf
+        # Under an expensive PC, CG would save less than the probe costs.
+        if self._suits_cg is None and self.kind.is_cheap and self.space.norms(self._r)[0] > 0:
+            spare = self._g, self._z, self._correction
+            self._suits_cg = system.is_symmetric(self._r, *spare)
         if self._prefers_our_iteration():
             self._by_our_iteration(first_step + limit)
         else:
             self._by_stock_then_ours(first_step + limit)
         outcome = progress.outcome_since(first_step)
         if outcome.steps > 0:
-            self._pace = outcome.steps / (digits(outcome.reduction) or math.inf)
             self.note_solve(outcome)
             if slow_modes := self._slow_modes():
                 slow_modes.note_solve(outcome.steps, outcome.reduction)
 
+    @property
+    def _may_keep_window(self) -> bool:
+        return self._has_room_for_window and not self.system.is_singular
+
     def _prefers_our_iteration(self) -> bool:
         """PETSc's methods run in C, so they take the solves that are too short for a window."""
         system = self.system
-        if system.is_singular or self.account.pc_is_exact:
+        if not self._may_keep_window or self.account.pc_is_exact:
             return False
         if self.kind.is_cheap:
             return not self._suits_cg and self._expects_restarts()
@@ -245,12 +241,12 @@ class SequenceSolver(LinearSolver):
         if self._suits_cg:
             kind, patience = "cg", CG_PATIENCE * (last_steps or math.inf) + STAGNATION
         else:
-            kind, patience = "gmres", math.inf if self.system.is_singular else PETSC_RESTART
+            kind, patience = "gmres", self._stock.restart if self._may_keep_window else math.inf
         self._by_stock_method(kind, self._until(min(last_step, progress.steps + 1 + patience)))
         if progress.is_final or progress.steps >= last_step:
             return
         self._suits_cg = False
-        if not (progress.reason or self.system.is_singular):
+        if self._may_keep_window and not progress.reason:
             self._start_again()
             self._by_our_iteration(last_step)
 

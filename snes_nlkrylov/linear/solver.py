@@ -11,12 +11,12 @@ from petsc4py import PETSc
 from .._petsc import ksp as petsc_ksp
 from .._petsc.matrices import SHELLS
 from .._petsc.solvers import has_failed_here
-from ..constants import LONG_SOLVE, PETSC_RESTART, SPARE_MEMORY
+from ..constants import LONG_SOLVE, PETSC_RESTART
 from ..records import Aim, Counts, Outcome, PcKind, Sizes
 from ..stopwatch import Timed, untimed
 from .account import Account
 from .cycles import Cycles
-from .memory import shortage
+from .memory import has_room
 from .preconditioner import Changes, KeptPreconditioner
 from .prices import TYPICAL, WHOLE_SOLVER, Prices, estimate_prices, kind_of
 from .slow_modes import SlowModeSolver
@@ -167,7 +167,7 @@ class LinearSolver:
             steps = min(2 * present.steps, petsc_ksp.restart_length(self._ksp))
             if steps <= max(present.steps, PETSC_RESTART):
                 return present
-            if shortage(self.space.scratch, 2 * steps + 3 * k)[0] > SPARE_MEMORY:
+            if not has_room(self.space.scratch, 2 * steps + 3 * k):
                 return present
         create = partial(SlowModeSolver, system=self.system, steps=steps, k=k)
         return self._replace_iteration(create)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from petsc4py import PETSc
 
 from .._petsc.solvers import without_hooks
+from ..constants import PETSC_RESTART
 from .system import IsDone
 
 _Norm, _Side, _Reason = PETSc.KSP.NormType, PETSc.PC.Side, PETSc.KSP.ConvergedReason
@@ -16,7 +17,7 @@ class StockMethod:
     """Runs in C, and hands each step's norm to the caller's test."""
 
     def __init__(self) -> None:
-        self._ksp, self._is_transposed = PETSc.KSP(), False
+        self._ksp, self._is_transposed, self.restart = PETSc.KSP(), False, PETSC_RESTART
 
     def prepare(self, kind: str, pc: PETSc.PC, is_left: bool, is_transposed: bool = False) -> None:
         """It tests the preconditioned residual if the PC `is_left`, and else the true one."""
@@ -29,6 +30,7 @@ class StockMethod:
         ksp.setPC(pc)
         # On the right the PC may vary, as under any flexible method that the application had.
         ksp.setType("fgmres" if kind == "gmres" and not (is_left or is_transposed) else kind)
+        ksp.setGMRESRestart(self.restart)
         ksp.setNormType(_Norm.PRECONDITIONED if is_left else _Norm.UNPRECONDITIONED)
         ksp.setPCSide(_Side.LEFT if is_left or kind == "cg" else _Side.RIGHT)
 

@@ -12,8 +12,9 @@ from .._petsc import ksp as petsc_ksp
 from .._petsc.calls import EPSILON
 from .._petsc.matrices import can_multiply
 from .._petsc.solvers import get_over_failure
-from ..constants import CONTRACTS, LOOSEST, PETSC_RESTART, TIGHTEST
+from ..constants import CONTRACTS, LOOSEST, PETSC_RESTART, STAGNATION, TIGHTEST
 from ..records import Aim, Outcome, PcKind, Sizes, Stop
+from .account import PATIENCE
 from .cycles import Cycles
 from .solver import Client, LinearSolver
 from .system import INNER_SOLVE
@@ -80,6 +81,8 @@ class TakeoverSolver(LinearSolver):
     def set_up_cause(self, aim: Aim) -> str:
         if self.pc.is_old and self.is_preonly_and_inexact:
             return "a new matrix"
+        if self.pc.is_old and self._iterates and not self._has_room(self._ksp.max_it / 2):
+            return self.account.why_pc_is_unusable or "few steps are allowed"
         return super().set_up_cause(self._resolved(aim))
 
     def set_up_now(self, cause: str) -> bool:
@@ -144,20 +147,31 @@ class TakeoverSolver(LinearSolver):
     ) -> None:
         """Do the KSP's next solve, which is on the matrices last noted.
 
-        `first` runs inside KSPSolve, before the set-up.
+        `first` runs inside KSPSolve, as the method begins.
         """
         ksp = self._ksp
         self._iterates = petsc_ksp.iterates(ksp)
         if cause := self.set_up_cause(aim):
-            self.pc.release()  # KSPSolve then sets it up.
+            self._set_up_ahead()
         else:
             self.pc.hold()
         # The KSPs inside a PC would inherit this flag, and raise at their limit on steps.
         self._is_strict = ksp.getErrorIfNotConverged()
         if self._is_strict:
             ksp.setErrorIfNotConverged(False)
-        solve = partial(self._solve_for_ksp, aim, first_direction, cause)
-        self._method = petsc_ksp.Method(ksp, self._client.timed.own(solve), first)
+        solve = partial(self._solve_for_ksp, aim, first_direction, cause, first)
+        self._method = petsc_ksp.Method(ksp, self._client.timed.own(solve))
+
+    def _set_up_ahead(self) -> None:
+        """Geometric multigrid assembles through the SNES, which will not do so inside KSPSolve."""
+        ksp, matrix = self._ksp, self._matrices[1]
+        self.pc.release()
+        ksp.setOperators(*self._matrices)
+        # The loop gives a differenced matrix a new state, so KSPSolve sets its PC up in any case.
+        if matrix.getType() == "mffd" and ksp.getPC().getType() != "mg":
+            return
+        if not self.pc.set_up():
+            matrix.stateIncrease()  # KSPSolve then meets the zero pivot, as it would under Newton.
 
     def close_method(self) -> None:
         """Call it once that KSPSolve is over, or will not come."""
@@ -170,31 +184,46 @@ class TakeoverSolver(LinearSolver):
         if self._is_strict:
             self._ksp.setErrorIfNotConverged(True)
 
-    def _solve_for_ksp(self, aim: Aim, first_direction: FirstDirection, cause: str) -> None:
-        """Step 8 of docs/methods.md. It runs inside KSPSolve, in the place of the KSP's method."""
+    def _solve_for_ksp(
+        self,
+        aim: Aim,
+        first_direction: FirstDirection,
+        cause: str,
+        first: Callable[[], None] | None,
+    ) -> None:
+        """Step 8 of docs/methods.md. It runs inside KSPSolve, in the place of the KSP's method.
+
+        All tries together keep to the KSP's limit, and ours leave it half of that.
+        """
         ksp, b, x = self._ksp, self._ksp.getRhs(), self._ksp.getSolution()
+        if first:
+            first()
         if cause:
             self.count_set_up(cause)
         # A forcing term has set the KSP's tolerance only now.
         aim, steps = self._resolved(aim), 0
-        outcome = self._attempt(b, x, aim, first_direction)
+        self._steps_left = max_it = ksp.max_it if self._iterates else math.inf
+        outcome = self._attempt(b, x, aim, first_direction, max_it / 2)
         if not outcome.has_arrived and self.pc.is_old:
             steps += outcome.steps
+            self._steps_left = max_it - steps
             self.note_solve(outcome)
             if self.kind.is_cheap and self.window_size:
                 self._cycles().offer(x, outcome.steps)
             self._start_again(x)
             self.pc.set_up()
             self.count_set_up("slow convergence")
-            outcome = self._attempt(b, x, aim, None)
+            outcome = self._attempt(b, x, aim, None, max_it / 2 - steps)
         if not outcome.has_arrived and not self._was_applications_solve:
             steps += outcome.steps
+            self._steps_left = max_it - steps
             self._start_again(x)
-            outcome = self._by_application(b, x, None, math.inf)
+            outcome = self._by_application(b, x, None, max_it - steps)
         if ksp.getConvergedReason() == _Reason.DIVERGED_BREAKDOWN:
             # Our right-hand sides differ from Newton's, so GMRES may break down only under us.
             steps += outcome.steps
-            outcome = self._by_our_iteration(b, x, aim, None, math.inf)
+            self._steps_left = max_it - steps
+            outcome = self._by_our_iteration(b, x, aim, None, max_it - steps)
         if steps:
             ksp.setIterationNumber(steps + ksp.getIterationNumber())
         self.outcome = outcome._replace(steps=steps + outcome.steps)
@@ -214,12 +243,18 @@ class TakeoverSolver(LinearSolver):
         return aim
 
     def _attempt(
-        self, b: PETSc.Vec, x: PETSc.Vec, aim: Aim, first_direction: FirstDirection | None
+        self,
+        b: PETSc.Vec,
+        x: PETSc.Vec,
+        aim: Aim,
+        first_direction: FirstDirection | None,
+        limit: float,
     ) -> Outcome:
         """Solve on the PC as it is, by the method that is expected to cost least."""
         is_old, system = self.pc.is_old, self.system
-        limit = self.account.affordable_steps(aim.reduction) if is_old else math.inf
-        if not is_old and (self.kind is PcKind.DIRECT or not self._iterates):
+        if is_old:
+            limit = min(limit, self.account.affordable_steps(aim.reduction))
+        elif self.kind is PcKind.DIRECT or not self._iterates or not self._has_room(limit):
             return self._by_application(b, x, None, limit)
         if not self._iterates:
             return self._by_our_iteration(b, x, aim, first_direction, limit)
@@ -231,6 +266,15 @@ class TakeoverSolver(LinearSolver):
         if system.is_differenced and not is_old:
             return self._by_application(b, x, aim, limit)
         return self._by_our_iteration(b, x, aim, first_direction, limit)
+
+    @property
+    def is_near_its_limit(self) -> bool:
+        """Whether the KSP might run out of steps on another right-hand side than Newton's."""
+        return self._iterates and not self._has_room(self._ksp.max_it)
+
+    def _has_room(self, limit: float) -> bool:
+        """Whether so many steps are well over the most that the KSP alone has needed."""
+        return limit >= PATIENCE * (self.account.steps_without_window(self._ksp.rtol) or STAGNATION)
 
     def _under_cheap_pc(
         self,
@@ -247,7 +291,7 @@ class TakeoverSolver(LinearSolver):
         may_cycle = 0 < restart <= PETSC_RESTART and not (system.is_weighted and system.is_left)
         if needs_ours or (may_cycle and self._expects_restarts()):
             return self._by_our_iteration(b, x, aim, first_direction, limit)
-        if may_cycle and restart < min(limit, self._ksp.max_it):
+        if may_cycle and restart < limit:
             return self._by_application_then_cycles(b, x, aim, restart, limit)
         return self._by_application(b, x, aim, limit)
 
@@ -255,12 +299,12 @@ class TakeoverSolver(LinearSolver):
         self, b: PETSc.Vec, x: PETSc.Vec, aim: Aim, restart: int, limit: float
     ) -> Outcome:
         """GMRES up to its first restart is the first cycle, and its result begins the window."""
-        ksp, outcome = self._ksp, self._by_application(b, x, aim, restart)
+        ksp, outcome = self._ksp, self._by_application(b, x, aim, restart, is_first_cycle=True)
         if ksp.getConvergedReason() != _Reason.DIVERGED_MAX_IT:
             return outcome
         self._cycles().offer(x, outcome.steps)
         self._start_again(x)
-        ours = self._by_our_iteration(b, x, aim, None, min(limit, ksp.max_it) - outcome.steps)
+        ours = self._by_our_iteration(b, x, aim, None, limit - outcome.steps)
         ksp.setIterationNumber(outcome.steps + ours.steps)
         return ours._replace(steps=outcome.steps + ours.steps)
 
@@ -283,10 +327,9 @@ class TakeoverSolver(LinearSolver):
         else:
             self.system.precondition_plainly(b, z := self._z)
         if iterates and ksp.atol > DEFAULT_ATOL and not self.account.pc_is_exact:
-            (tested,) = self.space.norms(z if self.system.is_left else b)
-            enough = min(ksp.atol / (tested or 1), LOOSEST)
+            enough = min(ksp.atol / (petsc_ksp.tested_norm(ksp, b, z) or 1), LOOSEST)
             aim = aim._replace(reduction=max(aim.reduction, enough))
-        outcome = self._iterate(b, z, x, aim, min(limit, ksp.max_it) if iterates else limit)
+        outcome = self._iterate(b, z, x, aim, limit)
         if not outcome.has_arrived:
             ksp.setIterationNumber(outcome.steps)
             return outcome
@@ -301,7 +344,14 @@ class TakeoverSolver(LinearSolver):
         petsc_ksp.show_result(ksp, outcome.steps if iterates else 1, left, reason)
         return outcome
 
-    def _by_application(self, b: PETSc.Vec, x: PETSc.Vec, aim: Aim | None, limit: float) -> Outcome:
+    def _by_application(
+        self,
+        b: PETSc.Vec,
+        x: PETSc.Vec,
+        aim: Aim | None,
+        limit: float,
+        is_first_cycle: bool = False,
+    ) -> Outcome:
         """Run the KSP's own method: to an aim of ours, or else just as the application set it."""
         ksp, client, iterates = self._ksp, self._client, self._iterates
         rtol, _, _, max_it = ksp.getTolerances()
@@ -309,7 +359,9 @@ class TakeoverSolver(LinearSolver):
         if wanted < rtol:
             # The KSP may stagnate below the application's tolerance, so its steps are limited.
             limit = min(limit, 2 * self.account.expected_steps(wanted) + PETSC_RESTART)
-        self._was_applications_solve = wanted >= rtol and limit >= max_it
+        self._was_applications_solve = wanted >= rtol and not (self.pc.is_old or is_first_cycle)
+        if self._was_applications_solve:
+            limit = self._steps_left
         steps = self._run_applications(wanted, int(min(limit, max_it)))
         if ksp.getConvergedReason() <= 0:
             return Outcome(steps, 1.0, has_arrived=False)
@@ -318,8 +370,8 @@ class TakeoverSolver(LinearSolver):
         norm, left = self._measure(b, x)
         if wanted > rtol and left > CONTRACTS * norm:
             # A loose solve under a left PC need not lower ‖f‖, and a line search would then fail.
-            self._start_again(x)
-            return self._by_application(b, x, None, limit)
+            self._was_applications_solve = False
+            return Outcome(steps, 1.0, has_arrived=False)
         if client.show:
             client.show(0, norm)
             client.show(steps, left)
@@ -348,7 +400,8 @@ class TakeoverSolver(LinearSolver):
             ksp.setTolerances(rtol=own_rtol, max_it=own_max_it)
         self._count_steps(steps := ksp.getIterationNumber())
         # -ksp_converged_maxits makes a success of the application's limit, and not of ours.
-        if self._iterates and ksp.reason == _Reason.CONVERGED_ITS and max_it <= steps < own_max_it:
+        is_at_our_limit = self._iterates and steps >= max_it and not self._was_applications_solve
+        if is_at_our_limit and ksp.reason == _Reason.CONVERGED_ITS:
             ksp.setConvergedReason(_Reason.DIVERGED_MAX_IT)
         return steps
 

@@ -16,6 +16,7 @@ from .._petsc.matrices import application_sets_lag
 from .._petsc.newton import Loop
 from .._petsc.snes import time_step
 from .._petsc.traps import without_traps
+from ..linear.memory import has_room
 from ..linear.solver import Client
 from ..linear.vectors.space import Space
 from ..nonlinear.newton.acceleration import Acceleration
@@ -32,6 +33,7 @@ from .endings import LINEAR_FAILURES, ending_of_newton, explain
 from .kept import Kept
 from .level import (
     INEXACT_PC,
+    MATRIX_FREE,
     SHORT_OF_MEMORY,
     TOO_SMALL,
     Choice,
@@ -86,6 +88,8 @@ class Driver:
         self.resources = Resources(method, self.choices)
         self.ledger: Ledger | None = None
         self._kept: Kept | None = None
+        #: Whether the process has too little memory left for our dense algebra.
+        self._is_cramped = False
         self._series = SmallSeries()
         self._waypoints: Waypoints | None = None
         #: The last solve's work, level and set-up.
@@ -191,7 +195,9 @@ class Driver:
         monitor = Monitor(snes, settings.monitor) if settings.monitor else None
         own_inner = bool(subroutine or (inner and (inner.is_stock or inner.is_tuned)))
         cause = why_papers_loop(facts, self.method, settings, own_inner)
-        if cause and not self._is_guest:
+        if not (self._kept or self.resources.work):
+            self._is_cramped = not has_room(snes.getSolution(), 1)
+        if cause and not self._is_guest and not (self._is_cramped and cause is MATRIX_FREE):
             self.choice = Choice(None, cause)
             facts = facts._replace(pc=PcKind.NONE) if subroutine else facts
             solve = self._in_python(snes, facts, monitor, subroutine, has_window=True)
@@ -259,7 +265,7 @@ class Driver:
     def _may_depart(self) -> bool:
         """Whether natural damping and the last resorts are allowed to change Newton's outcome."""
         wants_newton = self.settings.level in ("plain", "linear") or "lag" in self.choices
-        return not (self._is_guest or wants_newton)
+        return not (self._is_guest or wants_newton or self._is_cramped)
 
     def _acceleration(self, kept: Kept, snes: PETSc.SNES, monitor: Monitor | None) -> Acceleration:
         takes_shortcuts = self.choice.level is Level.SHORTCUTS

@@ -9,8 +9,7 @@ from petsc4py import PETSc
 
 from .._petsc.ksp import show_step
 from .._petsc.snes import time_step
-from ..constants import SPARE_MEMORY
-from ..linear.memory import shortage
+from ..linear.memory import has_room
 from ..linear.prices import Prices, overhead
 from ..linear.solver import Client
 from ..linear.takeover import TakeoverSolver
@@ -51,7 +50,7 @@ class Kept:
     def fits(x: PETSc.Vec, settings: Settings) -> bool:
         """Whether its vectors leave enough memory to the application. Collective."""
         k, m = (min(count, x.getSize()) for count in (settings.k, settings.m))
-        return shortage(x, 2 * m + 4 * k + OTHER_VECTORS)[0] <= SPARE_MEMORY
+        return has_room(x, 2 * m + 4 * k + OTHER_VECTORS)
 
     @property
     def is_impure(self) -> bool:

@@ -75,7 +75,8 @@ class Resources:
         if self.work is None or self._wanted != spec:
             self._destroy_work()
             x, self._wanted = snes.getSolution(), spec
-            self.work = Workspace(x, within_memory(x, spec, snes.getOptionsPrefix() or ""))
+            prefix = snes.getOptionsPrefix() or ""
+            self.work = Workspace(x, within_memory(x, spec, prefix) if has_window else spec)
         return self.work
 
     def problem(

@@ -91,7 +91,7 @@ class Setting:
 
     def validate(self, value: Any, prefix: str = "") -> Any:
         try:
-            return self.parse(value)
+            return self.parse(value.strip().lower() if isinstance(value, str) else value)
         except (TypeError, ValueError):
             option = f"-{prefix}{OPTION_PREFIX}{self.name} (keyword {self.name})"
             raise ValueError(f"{option} takes {self.takes}, not {value!r}") from None

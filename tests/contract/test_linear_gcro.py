@@ -92,11 +92,13 @@ class Sequence:
 @every_pc
 @both_norms
 @both_winds
-def test_a_sequence_takes_fewer_steps_than_gmres(pc, norm, wind):
+def test_a_sequence_takes_about_the_steps_of_gmres_or_fewer(pc, norm, wind):
     text = f"{pc} -ksp_norm_type {norm} -ksp_rtol 1e-8"
     steps = Sequence(text, wind=wind).run(14)
     if pc != FACTOR:
-        assert sum(steps) < 0.8 * sum(Sequence(text, wind=wind, solver="-ksp_type gmres").run(14))
+        gmres = Sequence(text, wind=wind, solver="-ksp_type gmres").run(14)
+        restarts = wind and max(gmres) > 60
+        assert sum(steps) < (0.6 if restarts else 1.2) * sum(gmres)
 
 
 @pytest.mark.parametrize("how", ["setOperators", "refilled only", "a new Mat"])
@@ -425,3 +427,86 @@ def test_a_rosenbrock_method_keeps_its_pc_and_its_answer():
     )
     assert error(ours, direct) < 1e-8
     assert set_ups <= all_set_ups / 2
+
+
+def insulated(model):
+    return model.A - sparse.diags(np.ravel(model.A.sum(1)))
+
+
+def test_the_start_keeps_its_part_in_the_null_space():
+    sequence = Sequence(f"{ILU} -ksp_rtol 1e-9 -ksp_initial_guess_nonzero")
+    sequence.ksp.getPC().setType("jacobi")
+    sequence.matrix.setNullSpace(PETSc.NullSpace().create(constant=True))
+    fill(sequence.x, 77)
+    for time in 0.1 * np.arange(12):
+        load = np.sin(3 * sequence.model.X + time)
+        sequence.take(insulated(sequence.model), load - load.mean())
+        assert sequence.solve() > 0
+        assert whole(sequence.x).mean() == pytest.approx(77)
+
+
+@pytest.mark.parametrize("pc", [JACOBI, GAMG])
+def test_a_null_space_that_nobody_has_declared(pc):
+    sequence = Sequence(f"{pc} -ksp_rtol 1e-7")
+    for time in 0.01 * np.arange(25):
+        load = np.sin(3 * sequence.model.X + time)
+        sequence.take((1 + time) * insulated(sequence.model), load - load.mean())
+        assert sequence.solve() > 0
+        assert sequence.residual_norm(sequence.x) < 1e-4 * np.linalg.norm(sequence.load)
+        assert abs(whole(sequence.x).mean()) < 10 * np.ptp(whole(sequence.x))
+
+
+def test_penalised_rows_that_move_are_as_accurate_as_under_gmres():
+    text = f"{ILU} -ksp_rtol 1e-8"
+    ours, gmres = Sequence(text, 12), Sequence(text, 12, solver="-ksp_type gmres")
+    for centre in np.linspace(0.2, 0.8, 8):
+        penalty = 1e9 * (np.hypot(ours.model.X - centre, ours.model.Y - 0.5) < 0.2)
+        for sequence in ours, gmres:
+            sequence.take(ours.model.A + sparse.diags(penalty), np.full(144, 1 + centre))
+            assert sequence.solve() > 0
+        force = penalty * spsolve(ours.A, ours.load)
+        errors = [error(penalty * whole(sequence.x), force) for sequence in (ours, gmres)]
+        assert errors[0] < max(1e-6, 10 * errors[1])
+
+
+@pytest.mark.parametrize("pc", [JACOBI, GAMG])
+def test_only_the_first_matrix_is_symmetric(pc):
+    winds, gmres = (0.0, 0.3, 0.6), Sequence(pc, solver="-ksp_type gmres")
+    ours = Sequence(pc)
+    for wind in winds:
+        for sequence in gmres, ours:
+            sequence.take(Reaction(20, wind=wind).A, 1 + sequence.model.X)
+            assert sequence.solve() > 0
+            ours.ksp.setTolerances(max_it=2 * gmres.ksp.its)
+
+
+@pytest.mark.parametrize("restart", [5, 200])
+def test_the_restart_of_gmres_holds(restart):
+    text = f"{JACOBI} -ksp_rtol 1e-9 -ksp_gmres_restart {restart} -ksp_max_it 40"
+    ours, gmres = Sequence(text, wind=0.2), Sequence(text, wind=0.2, solver="-ksp_type gmres")
+    for sequence in ours, gmres:
+        sequence.ksp.setConvergenceHistory(reset=True)
+        sequence.solve()
+    norms = [sequence.ksp.getConvergenceHistory()[: restart + 1] for sequence in (ours, gmres)]
+    np.testing.assert_allclose(*norms, rtol=1e-6)
+    assert ours.ksp.getResidualNorm() <= 1.001 * gmres.ksp.getResidualNorm()
+
+
+def test_a_restart_below_one_is_refused():
+    with raises(ValueError, "ksp_gmres_restart takes at least 1"):
+        Sequence("-ksp_gmres_restart 0")
+
+
+def test_inside_a_pc_old_factors_leave_the_outer_ksp_its_accuracy():
+    inner = f"{OURS} {FACTOR}".replace("-ksp", "-fieldsplit_0_ksp").replace(
+        "-pc", "-fieldsplit_0_pc"
+    )
+    split = "-ksp_rtol 1e-10 -pc_type fieldsplit -pc_fieldsplit_block_size 2"
+    sequence = Sequence(f"{split} {inner}", solver="-ksp_type gmres")
+    sequence.run(6)
+    assert sequence.error < 1e-8
+
+
+def test_petscs_own_guess_shortens_the_solves():
+    text = f"{GAMG} -ksp_rtol 1e-8"
+    assert sum(Sequence(f"{text} -ksp_guess_type pod").run(12)) < 0.8 * sum(Sequence(text).run(12))

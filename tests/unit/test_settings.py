@@ -121,3 +121,12 @@ def test_complex_step_is_exact_to_rounding():
 def test_complex_step_refuses_a_residual_that_drops_the_imaginary_part():
     with raises(TypeError, "keeps its argument complex"):
         solve(cubic()[0], prepare=lambda snes: use_complex_step(snes, np.abs))
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("level", "LINEAR"), ("preset", "Paper"), ("recycle", "Auto"), ("costs", "MEASURE")],
+)
+def test_values_are_read_in_any_case(name, value):
+    assert TABLE[name].validate(value) == TABLE[name].validate(value.lower())
+    assert solve(cubic()[0], f"-snes_nlkrylov_{name} {value}").reason > 0

@@ -13,6 +13,7 @@ from petsc4py import PETSc
 
 from ..._petsc.calls import COMPLEX, Array
 from ..._petsc.vectors import copy_layout, is_ghosted, log_reduction
+from ..memory import has_room
 from . import blas
 from .space import CHUNK, Block, Space, Term
 
@@ -156,4 +157,4 @@ def create_space(like: PETSc.Vec, callbacks_see_blocks: bool) -> Space:
     """
     plain = like.getType() in ("seq", "mpi") and not (callbacks_see_blocks and is_ghosted(like))
     everywhere = like.comm.tompi4py().allreduce(plain and blas.IS_FAST, MPI.LAND)
-    return ContiguousSpace(like) if everywhere else Space(like)
+    return ContiguousSpace(like) if everywhere and has_room(like, 1) else Space(like)

@@ -9,8 +9,13 @@ from collections.abc import Callable
 
 from petsc4py import PETSc
 
+from ..._petsc.linesearch import PetscLineSearch
 from ..._petsc.matrices import application_sets_lag
-from ..._petsc.newton import assemble, set_jacobian_lag
+from ..._petsc.newton import (
+    assemble,
+    has_jacobian_domain_error,
+    set_jacobian_lag,
+)
 from ..._petsc.snes import checks_jacobian_domain, set_norms, take_jacobian_domain_error
 from ...linear.solver import Client
 from .payoff import Bill
@@ -69,23 +74,23 @@ class Acceleration:
         here = self._take_shortcuts(iteration)
         # Step 4: the Jacobian.
         is_fresh = not self._ends_on_kept_matrix(here, iteration)
-        self._linearise(here, is_fresh)
+        has_jacobian = self._linearise(here, is_fresh)
         # Step 5: the tests of the basin.
-        if here is not start and not self._confirms(start, here):
+        if here is not start and not self._confirms(start, here, has_jacobian):
             here, is_fresh = start, True
-            self._linearise(start, is_fresh)
+            has_jacobian = self._linearise(start, is_fresh)
         self._origin, steps.here = None, here
         self._bypassed = start if here is not start else None
         if self._bypassed:
             snes.setFunctionNorm(here.norm)
-        if iteration == 1 and self._wants_first_probe():
+        if has_jacobian and iteration == 1 and self._wants_first_probe() and self._f.equal(here.f):
             self._probe()
         if not self._may_go_on():
             return False
         # Steps 6 and 7: the accuracy and the set-up. Step 8 follows in the loop's own KSPSolve.
-        steps.take_next_solve(self._f, iteration, is_fresh, first=self.restore_lag)
-        # The loop now finds its Jacobian made. The lag is given back before the PC's set-up, in
-        # which geometric multigrid assembles its coarse levels through the SNES.
+        if has_jacobian:
+            steps.take_next_solve(self._f, iteration, is_fresh, first=self.restore_lag)
+        # The loop now finds its Jacobian made, or the domain error that ends it.
         set_jacobian_lag(snes, -1)
         self._holds_lag = self._has_stepped = True
         return True
@@ -162,7 +167,12 @@ class Acceleration:
             return start
         if shortcuts.purity.is_on_trial and not self._probe():
             return start
-        return shortcuts.take(iteration, self._evaluate)
+        here = shortcuts.take(iteration, self._evaluate)
+        # No iterate of `bt` raises ‖f‖, and before PETSc 3.22 it would search below the old norm.
+        if here.norm > start.norm and PetscLineSearch(self._snes).backtracks():
+            shortcuts.undo()
+            return start
+        return here
 
     def _ends_on_kept_matrix(self, here: Iterate, iteration: int) -> bool:
         """Only -snes_nlkrylov_final_jacobian false allows that."""
@@ -175,27 +185,35 @@ class Acceleration:
         has_pc = not steps.linear.account.why_pc_is_unusable
         return has_pc and steps.planner.kept_matrix_ends_sooner(here.norm, steps_left)
 
-    def _linearise(self, point: Iterate, is_fresh: bool) -> None:
+    def _linearise(self, point: Iterate, is_fresh: bool) -> bool:
+        """False if the Jacobian callback has flagged a domain error, and may have given up."""
+        snes, steps = self._snes, self._steps
         # A Jacobian callback may rely on what the last residual call has computed.
         if self._last_called is not point:
             self._evaluate(point)
         if not is_fresh:
-            return
-        self._steps.linear.pc.release()
-        self._assemble(self._snes, self._x)
-        self._client.counts.jacobians += 1
-        self._steps.note_matrix(*self._snes.getJacobian()[:2])
-
-    def _confirms(self, start: Iterate, here: Iterate) -> bool:
-        """Whether the Jacobian at `here` confirms the shortcuts. If not, they are undone."""
-        snes, space, shortcuts = self._snes, self._steps.space, self._shortcuts
-        assert shortcuts
-        is_outside = checks_jacobian_domain(snes) and space.anywhere(
-            take_jacobian_domain_error(snes)
-        )
-        if not is_outside and shortcuts.have_stayed_in_basin(start, here):
             return True
-        shortcuts.undo()
+        steps.linear.pc.release()
+        self._assemble(snes, self._x)
+        self._client.counts.jacobians += 1
+        # The loop ignores the flag unless it is told to check, but it would not take a shortcut.
+        heeds_flag = point is not self._origin or checks_jacobian_domain(snes)
+        if heeds_flag and steps.space.anywhere(has_jacobian_domain_error(snes)):
+            steps.has_matrix = False
+            return False
+        steps.note_matrix(*snes.getJacobian()[:2])
+        return True
+
+    def _confirms(self, start: Iterate, here: Iterate, has_jacobian: bool) -> bool:
+        """Whether the Jacobian at `here` confirms the shortcuts. If not, they are undone."""
+        assert self._shortcuts
+        if not has_jacobian:
+            take_jacobian_domain_error(self._snes)
+            for matrix in self._snes.getJacobian()[:2]:
+                matrix.assemble()  # The callback cannot start on a matrix that it has left open.
+        elif self._shortcuts.have_stayed_in_basin(start, here):
+            return True
+        self._shortcuts.undo()
         return False
 
     def _wants_first_probe(self) -> bool:

@@ -35,7 +35,6 @@ NEGLIGIBLE = 0.1
 class Estimates(NamedTuple):
     """Those that shortcuts change, and that go back with x if they are undone."""
 
-    error: float
     longest_step: float
     theta: float
 
@@ -117,10 +116,11 @@ class Planner:
         self._update_reach()
 
     def estimates(self) -> Estimates:
-        return Estimates(self.error, self._longest_step, self.contraction())
+        return Estimates(self._longest_step, self.contraction())
 
     def restore(self, estimates: Estimates) -> None:
-        self.error, self._longest_step, _ = estimates
+        """Shortcuts have been refuted, and so has the estimate of the error that they rested on."""
+        self.error, self._longest_step = math.inf, estimates.longest_step
         self._update_reach()
 
     def _set_lipschitz(self, lipschitz: float) -> None:

@@ -1,4 +1,4 @@
-"""Test 5 of the basin: whether the residual depends on x alone."""
+"""Test 6 of the basin: whether the residual depends on x alone."""
 
 from __future__ import annotations
 

@@ -77,6 +77,7 @@ class Shortcuts:
             steps.matrix_is_shared
             or linear.account.why_pc_is_unusable
             or linear.is_preonly_and_inexact
+            or linear.is_near_its_limit
         ):
             return False
         if not self._has_headroom(steps.here) or steps.planner.one_step_passes_test():
@@ -89,8 +90,7 @@ class Shortcuts:
         self._pauses = pauses = self._later if iteration else self._at_start
         if not pauses.undone.is_due():
             return start
-        self._before, self._largest_move = self._steps.planner.estimates(), 0.0
-        self._distance = 0.0
+        self._before, self._distance = self._steps.planner.estimates(), 0.0
         self._begin_secants(iteration)
         if self._may_predict(iteration) and self._predictions.is_due():
             here = self._predicted(start, evaluate) or start
@@ -106,7 +106,7 @@ class Shortcuts:
     def have_stayed_in_basin(self, start: Iterate, here: Iterate) -> bool:
         """Ask this once the matrix is the Jacobian at `here`."""
         aim = self._steps.planner.newtons_aim(may_tighten=False)
-        have_stayed = self._basin.is_straight(start, here, self._largest_move, aim)
+        have_stayed = self._basin.is_straight(start, here, aim)
         self._pauses.undone.note(have_stayed)
         if have_stayed:
             reduction = here.z_size.length / start.z_size.length
@@ -180,7 +180,7 @@ class Shortcuts:
         step.scale(1 - HEADROOM * self._floor / here.norm)
         self._basin.keep_signs(here.x, step)
         trial.x.waxpy(-1.0, step, here.x)
-        ((length, peak),), _ = self._space.sizes((step,))
+        (length,) = self._space.norms(step)
         if not 0 < length < math.inf:
             return None, 0.0, 1.0
         evaluate(trial)
@@ -190,7 +190,7 @@ class Shortcuts:
         size = self._steps.preconditioned(trial)
         if not self._basin.contracts(here.z_size, size):
             return None, length, 1.0
-        self._largest_move, self._distance = max(self._largest_move, peak), self._distance + length
+        self._distance += length
         return trial, length, size.length / here.z_size.length
 
     def _begin_secants(self, iteration: int) -> None:

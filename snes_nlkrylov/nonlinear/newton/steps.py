@@ -65,8 +65,6 @@ class NewtonSteps:
         #: The solve's start; the point that the next step sets out from, and the one before.
         self.start = Iterate(self.space.vector(), self.space.vector(), PETSc.Vec())
         self.here, self.before = self._iterates[:2]
-        #: The largest entry of x.
-        self.peak = 0.0
         self._forget()
 
     def _forget(self) -> None:
@@ -140,7 +138,7 @@ class NewtonSteps:
         self.has_matrix &= not changes.is_refilled
 
     def _note_sizes(self, f_size: Size, x_size: Size) -> None:
-        self.here.norm, self.peak = f_size.length, x_size.peak
+        self.here.norm = f_size.length
         self.planner.observe_norm_of_x(x_size.length)
 
     def _changes_sign(self, before: Iterate, here: Iterate) -> bool:

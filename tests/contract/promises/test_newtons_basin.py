@@ -12,13 +12,14 @@ from snes_nlkrylov.nonlinear.newton.purity import Purity
 
 pytestmark = pytest.mark.mpi
 
-SEEDS = range(150)
+SEEDS = range(210)
 _note_probe = Purity.note_probe
 #: For each test of the basin: the method that holds it, and one that lets everything pass.
 WITHOUT = {
     "contraction": (Basin, "contracts", lambda _, before, after: after.length < math.inf),
     "whole remainder": (Basin, "_solved_remainder", lambda _: 0.0),
-    "rows": (Basin, "_rows_bend_here", lambda *_: False),
+    "swamping": (Basin, "_swamps_an_unknown", lambda *_: False),
+    "folds": (Basin, "_crosses_a_fold", lambda *_: False),
     "signs": (Basin, "keep_signs", lambda *_: None),
     "same bits": (Purity, "note_probe", lambda purity, _: _note_probe(purity, True)),
 }
