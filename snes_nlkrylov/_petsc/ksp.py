@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from .callbacks import Callback, Operation, address_of, run
 from .calls import Int, address, call, getter, has, library, silent_errors, status
 from .layout import layout
-from .solvers import has_hooks
+from .pc import has_hooks
 
 #: These solve something other than Jx = b, or rely on a PC that is new.
 _OWN_MIND = (

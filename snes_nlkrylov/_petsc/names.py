@@ -5,8 +5,8 @@ It is made at the start, since a solve that has begun cannot be handed back to N
 
 from __future__ import annotations
 
+from .callbacks import without_traps
 from .calls import UnknownPetsc, has
-from .traps import without_traps
 
 _IN_EVERY_VERSION = """
 DMComputeVariableBounds DMCreateFieldDecomposition DMHasVariableBounds DMSNESGetFunction

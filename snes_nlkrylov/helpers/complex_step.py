@@ -8,8 +8,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._petsc.calls import COMPLEX, Array
+from .._petsc.pc import is_fallback_pc
 from .._petsc.process import forget, retire_at_exit
-from .._petsc.solvers import is_fallback_pc
 
 #: Nothing is subtracted, so the step can lie far below any scale of the problem.
 _STEP = 1e-100

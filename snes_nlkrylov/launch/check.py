@@ -15,7 +15,7 @@ from petsc4py import PETSc
 import snes_nlkrylov
 
 from .._petsc.calls import EPSILON
-from ..linear.vectors import blas
+from ..krylov import machine
 
 SOLVER = "snes_nlkrylov.GCRO"
 UNTUNED = "NumPy has no OpenBLAS, BLIS, MKL or FlexiBLAS, so small solves will be slower."
@@ -64,7 +64,7 @@ def check_installation() -> int:
         f"snes_nlkrylov {snes_nlkrylov.__version__} on PETSc {version} "
         f"({np.dtype(PETSc.ScalarType)} scalars, {np.dtype(PETSc.IntType)} indices)",
         f"A small solve on {PETSc.COMM_WORLD.size} rank(s): {'passed' if solved else 'FAILED'}",
-        *([] if blas.IS_FAST else [UNTUNED]),
+        *([] if machine.IS_FAST else [UNTUNED]),
         "",
         "To try it on any PETSc program, and then to use it, with no edit:",
         "  nlkrylov compare COMMAND...",

@@ -15,7 +15,6 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from .._petsc.calls import Array
-from ..linear.vectors.hashing import random_bits
 
 #: The estimate's relative standard deviation is 1/sqrt(2·_BINS), which is an eighth.
 _BINS = 32
@@ -47,3 +46,18 @@ def fingerprint(x: PETSc.Vec) -> list[float] | None:
     comm.Allreduce(MPI.IN_PLACE, sums)
     high, low = sums[:, :_BINS] - sums[:, _BINS:]
     return np.ldexp(high + np.ldexp(low, -_BITS), exponent).tolist()
+
+
+# Random bits for the entries of a vector, the same in each run and on any number of ranks.
+
+
+def random_bits(first: int, last: int) -> Array:
+    """64 for each index, by the SplitMix64 generator of Steele, Lea and Flood (2014).
+
+    Importing numpy.random would take as long as a short solve.
+    """
+    bits = np.arange(first + 1, last + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
+        bits ^= bits >> np.uint64(shift)
+        bits *= np.uint64(factor)
+    return bits

@@ -14,9 +14,9 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from .._petsc import registry, takeover
+from .._petsc import takeover
 from .._petsc.linesearch import register_line_searches
-from .._petsc.newton import Loop
+from .._petsc.snes import Loop
 from ..snes import settings
 from ..snes.guest import Guest
 from . import newton_solver
@@ -53,7 +53,7 @@ class Host:
         self._is_first_rank = PETSc.COMM_WORLD.rank == 0
         register_line_searches()
         self._followers = takeover.Followers()
-        registry.after_each_creation(self.adopt)
+        takeover.after_each_creation(self.adopt)
         after_import("dolfinx.fem.petsc", lambda _: newton_solver.adapt(self))
         atexit.register(self._explain_absence)
 

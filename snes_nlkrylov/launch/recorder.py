@@ -13,9 +13,8 @@ from typing import IO, Any, NamedTuple
 
 from petsc4py import PETSc
 
-from .._petsc.newton import Loop
-from .._petsc.snes import keeps_history
-from .._petsc.traps import without_traps
+from .._petsc.callbacks import without_traps
+from .._petsc.snes import Loop, keeps_history
 from ..snes.guest import Guest
 from ..snes.summary import family_of
 from ..snes.totals import Meter

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from .._petsc import process
 from .._petsc.calls import Int, call
 from .._petsc.linesearch import PetscLineSearch
-from .._petsc.solvers import reuses
+from .._petsc.pc import reuses
 from ..snes.level import SMALL
 
 #: For the name of each of the solver's setters, the function and the vector or matrix it fills.

@@ -12,13 +12,13 @@ import sys
 from petsc4py import PETSc
 
 from ..constants import BALANCED, CONTRACTS, LONG_SOLVE, LOOSEST, STAGNATION
+from ..krylov.cycle import Cycle, basis_capacity
+from ..krylov.operator import IsDone, Operator, Show
+from ..krylov.space import Space
+from ..krylov.window import Window
 from ..records import Aim, Outcome, Pair, Sizes, Task, WindowUse
 from ..watchdog import Watchdog
-from .cycle import Cycle, basis_capacity
-from .system import IsDone, Operator, Show
-from .vectors.space import Space
 from .weighted import LeftPreconditioned, WeightedSystem
-from .window import Window
 
 #: A cycle is asked to leave at most this, so that it takes a step even when the goal is in sight.
 LOOSEST_CYCLE = 0.9

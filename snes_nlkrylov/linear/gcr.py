@@ -13,11 +13,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._petsc.calls import EPSILON, ROOT_EPSILON, Array
+from ..krylov.space import Block, Space, split
+from ..krylov.window import DEPENDENT
 from ..records import Ending, Stop
-from .vectors.gram_schmidt import split
-from .vectors.space import Block, Space
 from .weighted import WeightedSystem
-from .window import DEPENDENT
 
 #: After a step that leaves more than this, the residual is no new direction, and the last v is.
 STAGNATES = 0.97

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from petsc4py import PETSc
 
 from .._petsc import process
+from .._petsc.callbacks import without_traps
 from .._petsc.ksp import (
     allow_no_norm,
     announce_new_matrices,
@@ -14,8 +15,7 @@ from .._petsc.ksp import (
     is_monitored,
     is_solving,
 )
-from .._petsc.solvers import get_over_failure, has_hooks, may_call_application, reuses
-from .._petsc.traps import without_traps
+from .._petsc.pc import get_over_failure, has_hooks, may_call_application, reuses
 from ..constants import CYCLE_STEPS, PETSC_RESTART, SHORT_K, WINDOW
 from ..records import METHODS, Sizes
 from .progress import Reason

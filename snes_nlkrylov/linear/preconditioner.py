@@ -7,7 +7,7 @@ from typing import NamedTuple
 from petsc4py import PETSc
 
 from .._petsc.matrices import nonzero_state
-from .._petsc.solvers import is_set_up, set_finest_matrix, set_up_pc, set_up_state, stop_reusing
+from .._petsc.pc import is_set_up, set_finest_matrix, set_up_pc, set_up_state, stop_reusing
 from ..stopwatch import Timed
 
 #: Once set up, these no longer read the matrix.

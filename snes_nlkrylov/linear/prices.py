@@ -8,10 +8,10 @@ from typing import NamedTuple
 from petsc4py import PETSc
 
 from .._petsc.matrices import MATRIX_FREE
-from .._petsc.solvers import block_types, entries_a_row, factor_size, redundant_type
+from .._petsc.pc import block_types, entries_a_row, factor_size, redundant_type
 from ..constants import LONG_ROW
+from ..krylov.space import Space
 from ..records import PcKind
-from .vectors.space import Space
 
 
 class Prices(NamedTuple):

@@ -9,14 +9,14 @@ from contextlib import contextmanager, suppress
 from petsc4py import PETSc
 
 from .._petsc.ksp import has_own_test
-from .._petsc.solvers import reuses, set_up_state
+from .._petsc.pc import reuses, set_up_state
 from ..constants import STAGNATION, TIGHTEST
+from ..krylov.machine import has_room
+from ..krylov.operator import INNER_SOLVE, IsDone
 from ..records import Aim, Sizes, Stop
-from .memory import has_room
 from .progress import Progress, Reason
 from .slow_modes import SlowModeSolver, long_solve
 from .solver import Client, LinearSolver
-from .system import INNER_SOLVE, IsDone
 
 #: CG that takes this many times the last solve's steps has met a matrix that does not suit it.
 CG_PATIENCE = 4

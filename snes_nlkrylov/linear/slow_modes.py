@@ -7,12 +7,12 @@ import math
 from petsc4py import PETSc
 
 from ..constants import BALANCED, CONTRACTS, LONG_ROW, LONG_SOLVE, STAGNATION
+from ..krylov.operator import IsDone, Show
+from ..krylov.space import Space
 from ..records import Aim, Outcome
 from ..watchdog import Backoff, Watchdog
 from .account import digits
 from .gcr import Gcr
-from .system import IsDone, Show
-from .vectors.space import Space
 from .weighted import WeightedSystem
 
 #: A first step that leaves less of the residual has met an exact PC, for which sides are alike.

@@ -10,19 +10,19 @@ from petsc4py import PETSc
 
 from .._petsc import ksp as petsc_ksp
 from .._petsc.matrices import SHELLS
-from .._petsc.solvers import has_failed_here
+from .._petsc.pc import has_failed_here
 from ..constants import LONG_SOLVE, PETSC_RESTART
+from ..krylov.contiguous import create_space
+from ..krylov.machine import has_room
+from ..krylov.operator import Show
 from ..records import Aim, Counts, Outcome, PcKind, Sizes
 from ..stopwatch import Timed, untimed
 from .account import Account
 from .cycles import Cycles
-from .memory import has_room
 from .preconditioner import Changes, KeptPreconditioner
 from .prices import TYPICAL, WHOLE_SOLVER, Prices, estimate_prices, kind_of
 from .slow_modes import SlowModeSolver
 from .stock import StockMethod
-from .system import Show
-from .vectors.contiguous import create_space
 from .weighted import WeightedSystem
 
 Iteration = Cycles | SlowModeSolver

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from petsc4py import PETSc
 
-from .._petsc.solvers import without_hooks
+from .._petsc.pc import without_hooks
 from ..constants import PETSC_RESTART
-from .system import IsDone
+from ..krylov.operator import IsDone
 
 _Norm, _Side, _Reason = PETSc.KSP.NormType, PETSc.PC.Side, PETSc.KSP.ConvergedReason
 #: The caller's test ends a solve, so the KSP's own limit must not.

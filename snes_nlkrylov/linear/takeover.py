@@ -11,13 +11,13 @@ from petsc4py import PETSc
 from .._petsc import ksp as petsc_ksp
 from .._petsc.calls import EPSILON
 from .._petsc.matrices import can_multiply
-from .._petsc.solvers import get_over_failure
+from .._petsc.pc import get_over_failure
 from ..constants import CONTRACTS, LOOSEST, PETSC_RESTART, STAGNATION, TIGHTEST
+from ..krylov.operator import INNER_SOLVE
 from ..records import Aim, Outcome, PcKind, Sizes, Stop
 from .account import PATIENCE
 from .cycles import Cycles
 from .solver import Client, LinearSolver
-from .system import INNER_SOLVE
 
 #: No true residual gets below this, as a differenced product has only half the digits.
 DIFFERENCING_ERROR = 30 * EPSILON**0.5

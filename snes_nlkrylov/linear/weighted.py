@@ -8,13 +8,13 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._petsc.matrices import MATRIX_FREE, has_row_sizes, hermitian_flag, row_sizes
-from .._petsc.solvers import entries_a_row
+from .._petsc.pc import entries_a_row
 from ..constants import BALANCED, UNBALANCED
+from ..krylov.arnoldi import is_hermitian
+from ..krylov.space import Space
 from ..records import Counts
 from ..stopwatch import Timed, untimed
 from .preconditioner import KeptPreconditioner
-from .symmetry import is_hermitian
-from .vectors.space import Space
 
 
 class WeightedSystem:

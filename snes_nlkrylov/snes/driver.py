@@ -11,25 +11,26 @@ from petsc4py import PETSc
 
 from .._petsc import process
 from .._petsc.bounds import has_bounds
+from .._petsc.callbacks import without_traps
 from .._petsc.linesearch import PetscLineSearch
 from .._petsc.matrices import application_sets_lag
-from .._petsc.newton import Loop
-from .._petsc.snes import time_step
-from .._petsc.traps import without_traps
-from ..linear.memory import has_room
+from .._petsc.snes import Loop, time_step
+from ..extras.departures import Departures, Waypoints
+from ..extras.diagnosis import first_not_finite
+from ..extras.scale import sizes_are_far_apart
+from ..krylov.machine import has_room
+from ..krylov.space import Space
 from ..linear.solver import Client
-from ..linear.vectors.space import Space
-from ..nonlinear.newton.acceleration import Acceleration
-from ..nonlinear.newton.steps import Terms
-from ..nonlinear.nlkrylov.subroutine import Subroutine
-from ..nonlinear.problem.diagnosis import first_not_finite
-from ..nonlinear.problem.facts import Facts
-from ..nonlinear.problem.scale import sizes_are_far_apart
+from ..matrix_free.solve import PythonSolve
+from ..matrix_free.subroutine import Subroutine
+from ..matrix_free.workspace import Resources
+from ..newton.acceleration import Acceleration
+from ..newton.steps import Terms
 from ..records import Counts, Ending, Method, PcKind, WindowUse
 from ..stopwatch import Timed, untimed
 from .choices import Choices, use_newtons_limits
-from .departures import Departures, Waypoints
 from .endings import LINEAR_FAILURES, ending_of_newton, explain
+from .facts import Facts
 from .kept import Kept
 from .level import (
     INEXACT_PC,
@@ -43,8 +44,6 @@ from .level import (
 )
 from .monitor import Monitor
 from .newton_solve import NewtonSolve, get_over_failed_pc
-from .python_solve import PythonSolve
-from .resources import Resources
 from .settings import Settings, report_unused
 from .small import SmallSeries
 from .summary import Ledger, ledger_of

@@ -6,7 +6,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from .._petsc.newton import Loop
+from .._petsc.snes import Loop
 from ..records import METHODS
 from .driver import Driver, Statistics
 from .view import describe

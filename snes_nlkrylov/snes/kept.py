@@ -9,21 +9,21 @@ from petsc4py import PETSc
 
 from .._petsc.ksp import show_step
 from .._petsc.snes import time_step
-from ..linear.memory import has_room
+from ..extras.bounded_steps import BoundedSteps
+from ..krylov.machine import has_room
 from ..linear.prices import Prices, overhead
 from ..linear.solver import Client
 from ..linear.takeover import TakeoverSolver
-from ..nonlinear.newton.acceleration import Acceleration
-from ..nonlinear.newton.payoff import Payoff
-from ..nonlinear.newton.shortcuts import Shortcuts
-from ..nonlinear.newton.steps import NewtonSteps, Terms
-from ..nonlinear.nlkrylov.bounded_steps import BoundedSteps
-from ..nonlinear.nlkrylov.inner import InnerSolver
-from ..nonlinear.problem.facts import Facts
-from ..nonlinear.problem.problem import Problem
+from ..matrix_free.problem import Problem
+from ..matrix_free.subroutine import InnerSolver
+from ..newton.acceleration import Acceleration
+from ..newton.payoff import Payoff
+from ..newton.shortcuts import Shortcuts
+from ..newton.steps import NewtonSteps, Terms
 from ..records import Counts, Method
 from ..stopwatch import Timed
 from .choices import Choices
+from .facts import Facts
 from .level import LINEAR_SOLVES_HAVE_LOST, SHORTCUTS_HAVE_LOST, SMALL, Choice, Level
 from .monitor import Monitor
 from .settings import Settings

@@ -5,8 +5,8 @@ from __future__ import annotations
 from enum import Enum
 from typing import NamedTuple
 
-from ..nonlinear.problem.facts import Facts
 from ..records import Method
+from .facts import Facts
 from .settings import Settings
 
 #: With fewer unknowns a solve is too short to repay our Python calls. On a five-point stencil with

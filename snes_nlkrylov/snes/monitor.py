@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from petsc4py import PETSc
 
 from .._petsc.linesearch import PetscLineSearch
-from ..linear.window import Window
-from ..nonlinear.newton.steps import NewtonSteps
-from ..nonlinear.problem.points import Point
-from ..nonlinear.problem.problem import Problem
+from ..krylov.window import Window
+from ..matrix_free.problem import Problem
+from ..matrix_free.residual import Point
+from ..newton.steps import NewtonSteps
 from ..records import Counts, Step
 
 

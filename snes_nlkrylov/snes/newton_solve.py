@@ -7,12 +7,11 @@ from functools import partial
 
 from petsc4py import PETSc
 
-from .._petsc.newton import Loop
-from .._petsc.snes import Reason
-from .._petsc.solvers import get_over_failure, reuses
-from ..nonlinear.newton.acceleration import Acceleration
-from ..nonlinear.newton.damping import NaturalDamping
-from ..nonlinear.newton.loop import NewtonRun, Search, TakeOver
+from .._petsc.pc import get_over_failure, reuses
+from .._petsc.snes import Loop, Reason
+from ..extras.damping import NaturalDamping
+from ..newton.acceleration import Acceleration
+from ..newton.loop import NewtonRun, Search, TakeOver
 from ..records import Counts
 from ..stopwatch import Timed
 

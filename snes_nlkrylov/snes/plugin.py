@@ -9,9 +9,9 @@ from petsc4py import PETSc
 from .._petsc import process
 from .._petsc.bounds import is_reset, release_bounds
 from .._petsc.linesearch import PetscLineSearch
-from .._petsc.newton import newtons_loop
-from ..nonlinear.nlkrylov.subroutine import Subroutine
-from ..nonlinear.problem.jacobian import prepare_matrices
+from .._petsc.snes import newtons_loop
+from ..matrix_free.jacobian import prepare_matrices
+from ..matrix_free.subroutine import Subroutine
 from ..records import Method
 from . import settings
 from .choices import raise_default_limits

@@ -5,10 +5,10 @@ from __future__ import annotations
 from petsc4py import PETSc
 
 from .._petsc.bounds import has_bounds
-from .._petsc.newton import Loop
-from .._petsc.traps import with_traps
-from ..nonlinear.newton.loop import unlock_after_exception
-from ..nonlinear.warm_start import remember_root
+from .._petsc.callbacks import with_traps
+from .._petsc.snes import Loop
+from ..newton.history import remember_root
+from ..newton.loop import unlock_after_exception
 
 
 class SmallSeries:

@@ -1,0 +1,1 @@
+"""Bounds, scaling and hard starts, which an ordinary solve does without."""

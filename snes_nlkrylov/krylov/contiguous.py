@@ -1,0 +1,160 @@
+"""Blocks of vectors as NumPy arrays, so that their operations are BLAS-2.
+
+Small problems spend their time in these few calls, so each is kept short.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from .._petsc.calls import COMPLEX, Array
+from .._petsc.vectors import copy_layout, is_ghosted, log_reduction
+from . import machine
+from .machine import has_room
+from .space import CHUNK, Block, Space, Term
+
+#: NumPy's product cannot accumulate, and its extra pass only pays on blocks of this length.
+WORTH_A_PASS = 4
+
+_Scalar, _log_flops = PETSc.ScalarType, PETSc.Log.logFlops
+
+
+class ContiguousSpace(Space):
+    """Keeps each block in one array, whose unused rows cost no memory."""
+
+    def __init__(self, like: PETSc.Vec) -> None:
+        super().__init__(like)
+        buffer = self.block(1)
+        self._buffer, self._buffer_row = buffer.vecs[0], buffer.rows[0]
+
+    def block(self, count: int) -> Block:
+        like = self.scratch
+        # NumPy asks for huge pages here, which spares most page faults, but not in `zeros`.
+        rows = np.empty((count, self._local_size), _Scalar)
+        layout = like.getSizes(), like.getBlockSize(), like.comm
+        vecs = [PETSc.Vec().createWithArray(row, *layout) for row in rows]
+        copy_layout(like, vecs)
+        self.vectors += vecs
+        return Block(vecs, rows)
+
+    def _operand(self, w: PETSc.Vec) -> Array:
+        """Bᴴw is the conjugate of B times the conjugate of w, which copies less."""
+        return np.conjugate(w.array_r, out=self._buffer_row) if COMPLEX else w.array_r
+
+    def _reduce(self, sums: Array) -> Array:
+        _log_flops(2 * len(sums) * self._local_size)
+        if self._is_parallel and len(sums):
+            self._comm.Allreduce(MPI.IN_PLACE, sums)
+            log_reduction()
+        return np.conjugate(sums, out=sums) if COMPLEX else sums
+
+    def dots(self, *pairs: tuple[PETSc.Vec, Block | PETSc.Vec]) -> list[Array]:
+        blocks = [b.rows if isinstance(b, Block) else b.array_r[None] for _, b in pairs]
+        sums, parts, start = np.empty(sum(map(len, blocks)), _Scalar), [], 0
+        for (w, _), rows in zip(pairs, blocks):
+            parts.append(self._dot(rows, self._operand(w), sums[start : start + len(rows)]))
+            start += len(rows)
+        self._reduce(sums)
+        return parts
+
+    def products(self, *pairs: tuple[PETSc.Vec, PETSc.Vec]) -> list[float]:
+        if COMPLEX or not self._is_parallel:
+            return super().products(*pairs)
+        sums = [self._dot(a.array_r, b.array_r) for a, b in pairs]
+        return self._reduce(np.array(sums, _Scalar)).tolist()
+
+    def overlap_and_products(
+        self, w: PETSc.Vec, V: Block, pairs: Sequence[tuple[PETSc.Vec, PETSc.Vec]]
+    ) -> tuple[Array, list[float]]:
+        if COMPLEX:
+            return super().overlap_and_products(w, V, pairs)
+        dot, middle = self._dot, len(V.vecs)
+        sums = np.empty(middle + len(pairs), _Scalar)
+        # These first, while their vectors are still in the cache.
+        sums[middle:] = [dot(a.array_r, b.array_r) for a, b in pairs]
+        dot(V.rows, w.array_r, sums[:middle])
+        return self._reduce(sums)[:middle], sums[middle:].tolist()
+
+    def overlaps(self, w: PETSc.Vec, V: Block, Q: Block) -> Array:
+        if COMPLEX:
+            return super().overlaps(w, V, Q)
+        dot, values, middle, rows = self._dot, w.array_r, len(V.vecs), Q.rows
+        sums = np.zeros(middle + len(rows) + 2, _Scalar)
+        if middle:
+            dot(V.rows, values, sums[:middle])
+        if Q.vecs:
+            dot(rows, values, sums[middle:-2])
+            newest = rows[-1]
+            sums[-1] = dot(newest, newest)
+        sums[-2] = dot(values, values)
+        return self._reduce(sums)
+
+    def subtract(
+        self, out: PETSc.Vec, w: PETSc.Vec, V: Block, Q: Block, coefficients: Array, factor: float
+    ) -> None:
+        middle = len(V.vecs)
+        if out is w or middle < 2:
+            super().subtract(out, w, V, Q, coefficients, factor)
+            return
+        coefficients = coefficients * -factor
+        self._dot(coefficients[:middle], V.rows, out.array)
+        _log_flops(2 * middle * self._local_size)
+        if len(Q.vecs) < WORTH_A_PASS:
+            out.maxpy([*coefficients[middle:].tolist(), factor], [*Q.vecs, w])
+        else:
+            self._multiply(Q, coefficients[middle:], self._buffer_row)
+            out.maxpy([factor, 1.0], [w, self._buffer])
+
+    def combine(self, out: PETSc.Vec, *terms: Term) -> None:
+        block, coefficients = terms[0]
+        if type(block) is Block and len(block.vecs) > 1:
+            self._multiply(block, coefficients, out.array)
+            self.add(out, *terms[1:])
+        else:
+            super().combine(out, *terms)
+
+    def add(self, out: PETSc.Vec, *terms: Term) -> None:
+        vecs, factors, is_buffered = [], [], False
+        for block, coefficients in terms:
+            if type(block) is not Block:
+                vecs.append(block)
+                factors.append(coefficients)
+            elif len(block.vecs) >= WORTH_A_PASS and not is_buffered:
+                self._multiply(block, coefficients, self._buffer_row)
+                vecs.append(self._buffer)
+                factors.append(1.0)
+                is_buffered = True
+            else:
+                vecs += block.vecs
+                factors += coefficients.tolist()
+        if vecs:
+            out.maxpy(factors, vecs)
+
+    def _chunks(self, blocks: Sequence[Block]) -> Iterator[tuple[slice, Array]]:
+        if any(block.rows is None for block in blocks):
+            yield from super()._chunks(blocks)
+            return
+        for first in range(0, self._local_size, CHUNK):
+            chunk = slice(first, first + CHUNK)
+            yield chunk, np.concatenate([block.rows[:, chunk] for block in blocks])
+
+    def _write(self, out: Block, chunk: slice, rows: Array) -> None:
+        out.rows[:, chunk] = rows
+
+    def _multiply(self, block: Block, coefficients: Array, out: Array) -> None:
+        self._dot(coefficients.astype(_Scalar, copy=False), block.rows, out)
+        _log_flops(2 * len(block.vecs) * self._local_size)
+
+
+def create_space(like: PETSc.Vec, callbacks_see_blocks: bool) -> Space:
+    """Contiguous storage where it is safe and faster. Nests and devices need real Vecs.
+
+    A block's vectors have no ghosts, which only code of the application's would miss.
+    """
+    plain = like.getType() in ("seq", "mpi") and not (callbacks_see_blocks and is_ghosted(like))
+    everywhere = like.comm.tompi4py().allreduce(plain and machine.IS_FAST, MPI.LAND)
+    return ContiguousSpace(like) if everywhere and has_room(like, 1) else Space(like)

@@ -1,1 +1,0 @@
-"""Storage, block operations and orthogonalisation."""

@@ -1,0 +1,1 @@
+"""The default preset's rules, and the problem as the loops in Python see it."""

@@ -1,0 +1,1 @@
+"""What we do inside PETSc's Newton loop: the accuracy of its solves, and shortcuts."""

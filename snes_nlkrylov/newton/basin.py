@@ -1,0 +1,171 @@
+"""The tests that keep a shortcut in the basin of the root that Newton's method would find.
+
+Contraction on an old matrix shows little: it may contract perfectly onto another root. The Jacobian
+that Newton is about to assemble anyway gives better evidence, though no proof. The tests have the
+numbers of "The tests of the basin" in docs/methods.md; the sixth is in purity.py.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..constants import CONTRACTS_WELL
+from ..krylov.space import Size
+from ..records import Aim
+from .steps import Iterate, NewtonSteps
+
+#: A shortcut leaves an unknown at least this part of its size, while signs are to be kept.
+LEAST_PART = 0.1
+#: The accuracy of the linear solve that measures a remainder which the PC finds too large.
+ROUGHLY = 0.03
+#: An unknown has crossed a fold if e and M⁻¹Je oppose there, by this part of their largest sizes.
+REVERSED = 0.1
+#: An error under this part of the largest move swamps no unknown, not even at the edge of a flame.
+UNFELT = 1e-2
+
+
+class Basin:
+    """Holds the tests, with their vectors."""
+
+    def __init__(self, steps: NewtonSteps) -> None:
+        self._steps, space = steps, steps.space
+        self._back, self._chord, self._remainder, self._error = space.block(4).vecs
+        self._move, self._probe, self._image = space.block(3).vecs
+        self._moves = np.empty(space.scratch.getLocalSize(), PETSc.RealType)
+        #: ‖r‖ of the last test.
+        self.remainder_norm = math.inf
+
+    def contracts(self, before: Size, after: Size) -> bool:
+        """Test 1. The sizes are those of M⁻¹f. A step that fails this test wanders."""
+        return after.over(before) <= CONTRACTS_WELL
+
+    def keep_signs(self, x: PETSc.Vec, step: PETSc.Vec) -> None:
+        """Test 5: while Newton's steps have changed no sign, cut the step's entries that would.
+
+        A residual may raise an error on a negative value that Newton never hands it.
+        """
+        if not self._steps.keeps_signs:
+            return
+        values = x.array_r
+        most = np.multiply(values, 1 - LEAST_PART, out=self._moves)
+        with step as entries:
+            np.minimum(entries, most, out=entries, where=values >= 0)
+            np.maximum(entries, most, out=entries, where=values < 0)
+
+    def is_straight(self, start: Iterate, here: Iterate, aim: Aim) -> bool:
+        """Tests 2 to 4: whether f is nearly linear from `here` back to `start`.
+
+        With J at `here` and δ = x₀ - x, the remainder is r = f(x₀) - f(x) - Jδ. `aim` is that of
+        the linear solve which is to follow.
+        """
+        linear = self._steps.linear
+        if linear.account.why_pc_is_unusable:
+            return False
+        self._back.waxpy(-1.0, here.x, start.x)
+        linear.system.multiply_plainly(self._back, self._chord)
+        self._remainder.waxpy(-1.0, here.f, start.f)
+        self._remainder.axpy(-1.0, self._chord)
+        error, move, back = self._precondition(start, here)
+        if self._crosses_a_fold(error):
+            return False
+        if cause := linear.set_up_cause(aim):
+            # The set-up is due anyway, and a new PC measures better.
+            if not linear.set_up_now(cause):
+                return False
+            error, move, back = self._precondition(start, here)
+        if self._swamps_an_unknown(start.x, move.peak, back.peak):
+            return False
+        return error.over(move) <= CONTRACTS_WELL or self._solved_remainder() <= CONTRACTS_WELL
+
+    def _precondition(self, start: Iterate, here: Iterate) -> list[Size]:
+        """Find the error e = M⁻¹r and the move M⁻¹Jδ. Returns their sizes, and that of δ."""
+        linear = self._steps.linear
+        linear.system.precondition_plainly(self._remainder, self._error)
+        if linear.account.pc_is_exact and not linear.pc.is_old:
+            self._back.copy(self._move)
+        elif start.pc_version == here.pc_version == linear.pc_version:
+            self._move.waxpy(-1.0, here.z, start.z)
+            self._move.axpy(-1.0, self._error)
+        else:
+            linear.system.precondition_plainly(self._chord, self._move)
+        vectors = self._error, self._move, self._back, self._remainder
+        (*sizes, remainder), _ = self._steps.space.sizes(vectors)
+        self.remainder_norm = remainder.length
+        return sizes
+
+    def _swamps_an_unknown(self, x: PETSc.Vec, largest_move: float, largest_back: float) -> bool:
+        """Test 3: whether the error rivals some unknown's own size and move, which no norm sees.
+
+        Newton's step would then overshoot there, as it does in a trace of a fast reactant.
+        """
+        # A PC that lengthens δ, such as none at all, lengthens the error as much.
+        unit = max(largest_move / largest_back, 1.0)
+        room = CONTRACTS_WELL * (abs(x.array_r) + abs(self._back.array_r)) + UNFELT * largest_back
+        return self._steps.space.anywhere(bool((abs(self._error.array_r) > unit * room).any()))
+
+    def _crosses_a_fold(self, error: Size) -> bool:
+        """Test 4, which sees a single cell on another branch.
+
+        Between regular Jacobians on two branches lies a singular one. So with the PC from before
+        the move, M⁻¹J has gained a negative eigenvalue, and e points at its eigenvector.
+        """
+        space, system, e = self._steps.space, self._steps.linear.system, self._error.array_r
+        # Across a fold the error is at least half of the move, so most shortcuts need no more work.
+        is_bent = abs(e) > CONTRACTS_WELL * np.maximum(abs(self._move.array_r), error.peak)
+        if not space.anywhere(bool(is_bent.any())):
+            return False
+        system.multiply_plainly(self._error, self._image)
+        system.precondition_plainly(self._image, self._probe)
+        # The eigenvalue is small if the PC was made far from the fold.
+        (image,), _ = space.sizes((self._probe,))
+        least = REVERSED * error.peak * min(error.peak, image.peak)
+        return space.anywhere(bool(((e.conj() * self._probe.array_r).real[is_bent] < -least).any()))
+
+    def _solved_remainder(self) -> float:
+        """Test 2: the size of J⁻¹r over that of δ, which the PC has only estimated.
+
+        In a bent beam an old or an inexact PC overstates it severalfold.
+        """
+        solve = self._steps.linear.solve_aside
+        if not solve(self._remainder, self._error, self._probe, ROUGHLY, is_decisive=True):
+            return math.inf
+        (error, move), _ = self._steps.space.sizes((self._probe, self._back))
+        return error.over(move)
+
+
+# Test 6 of the basin: whether the residual depends on x alone.
+
+
+class Purity:
+    """What is known of that. A callback may read the iteration number, or keep state.
+
+    So in the first solve with shortcuts, f is called again at each iterate that they set out from,
+    and must give the same bits.
+    """
+
+    def __init__(self) -> None:
+        self.is_refuted = False
+        self.forget()
+
+    def forget(self) -> None:
+        #: The solves so far, and the one in which f was first called again.
+        self.solves, self._probed_in = 0, -1
+
+    @property
+    def is_probed(self) -> bool:
+        return self._probed_in >= 0
+
+    @property
+    def allows_shortcuts(self) -> bool:
+        return self.is_probed and not self.is_refuted
+
+    @property
+    def is_on_trial(self) -> bool:
+        return self._probed_in == self.solves
+
+    def note_probe(self, agrees: bool) -> None:
+        self.is_refuted |= not agrees
+        self._probed_in = self.solves

@@ -1,1 +1,0 @@
-"""What we do inside PETSc's Newton loop: its linear solves, shortcuts and natural damping."""
