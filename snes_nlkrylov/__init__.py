@@ -50,10 +50,10 @@ if not _is_launcher():
 
     _CLASSES = "GCR", "GMRESR", "GCRO", "LGMRES", "Orthomin", "LinearGCRO"
     try:
-        from .helpers.dense import as_mat, as_vec
+        from .helpers import as_mat, as_vec
 
         _check_petsc()
-        from .helpers.complex_step import use_complex_step
+        from .helpers import use_complex_step
         from .linear.ksp_type import LinearGCRO
         from .methods import GCR, GCRO, GMRESR, LGMRES, Orthomin
     except (RuntimeError, AttributeError, KeyError) as _error:

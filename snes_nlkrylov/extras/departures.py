@@ -12,7 +12,7 @@ from .._petsc.snes import Reason, set_reason
 from ..constants import LONG_SOLVE
 from ..newton.history import remember_root, resembles_last_root
 from ..newton.loop import Creep, NewtonRun, Search
-from ..snes.facts import Facts
+from ..snes.level import Facts
 from ..snes.newton_solve import NewtonSolve
 from .damping import VERY_SHORT, NaturalDamping
 

@@ -12,7 +12,7 @@ from .._petsc.matrices import can_multiply
 from ..matrix_free.problem import Problem
 from ..matrix_free.residual import Point
 from ..records import Stop
-from ..snes.facts import Facts
+from ..snes.level import Facts
 from .scale import field_numbers
 
 #: Products are compared along so many random directions, within this part of each unknown.

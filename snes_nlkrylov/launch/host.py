@@ -17,8 +17,8 @@ from petsc4py import PETSc
 from .._petsc import takeover
 from .._petsc.linesearch import register_line_searches
 from .._petsc.snes import Loop
+from ..methods import Guest
 from ..snes import settings
-from ..snes.guest import Guest
 from . import newton_solver
 from .early import after_import, record_absence
 from .recorder import Recorder

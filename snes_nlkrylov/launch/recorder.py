@@ -15,9 +15,8 @@ from petsc4py import PETSc
 
 from .._petsc.callbacks import without_traps
 from .._petsc.snes import Loop, keeps_history
-from ..snes.guest import Guest
-from ..snes.summary import family_of
-from ..snes.totals import Meter
+from ..methods import Guest
+from ..snes.summary import Meter, family_of
 from .fingerprint import fingerprint
 
 #: How long a process that has made its solves waits for `compare` to end it. If `compare` has

@@ -13,7 +13,7 @@ from .._petsc.ksp import is_monitored
 from .._petsc.snes import Reason, function_domain_error_here, run_update_hook, take_initial_function
 from .._petsc.vectors import unlock
 from ..records import Counts, Ending, PcKind, Stop
-from ..snes.facts import Facts
+from ..snes.level import Facts
 from ..stopwatch import Timed
 from .jacobian import Jacobian
 from .model import Model

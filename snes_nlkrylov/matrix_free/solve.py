@@ -23,9 +23,9 @@ from ..extras.diagnosis import first_not_finite, is_hopeless
 from ..newton.history import remember_root, resembles_last_root
 from ..nlkrylov import paper
 from ..records import Ending, Stop
-from ..snes.choices import Choices
 from ..snes.endings import MEANINGS
 from ..snes.monitor import Monitor, print_active_set
+from ..snes.settings import Choices
 from ..watchdog import Backoff
 from .context import OuterIterate, SolveContext
 from .problem import Problem, StoppedByApplication

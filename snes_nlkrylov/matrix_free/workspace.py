@@ -17,9 +17,8 @@ from ..krylov.machine import shortage
 from ..krylov.window import Window
 from ..newton.history import SOLVES, LastRoot, PastSolves
 from ..records import Counts, Method, PcKind
-from ..snes.choices import Choices
-from ..snes.facts import Facts, read_facts
-from ..snes.settings import Settings
+from ..snes.level import Facts, read_facts
+from ..snes.settings import Choices, Settings
 from ..stopwatch import Timed
 from ..watchdog import Backoff
 from .jacobian import prepare_matrices

@@ -28,9 +28,7 @@ from ..newton.acceleration import Acceleration
 from ..newton.steps import Terms
 from ..records import Counts, Ending, Method, PcKind, WindowUse
 from ..stopwatch import Timed, untimed
-from .choices import Choices, use_newtons_limits
 from .endings import LINEAR_FAILURES, ending_of_newton, explain
-from .facts import Facts
 from .kept import Kept
 from .level import (
     INEXACT_PC,
@@ -38,16 +36,16 @@ from .level import (
     SHORT_OF_MEMORY,
     TOO_SMALL,
     Choice,
+    Facts,
     Level,
     choose_level,
     why_papers_loop,
 )
 from .monitor import Monitor
 from .newton_solve import NewtonSolve, get_over_failed_pc
-from .settings import Settings, report_unused
+from .settings import Choices, Settings, report_unused, use_newtons_limits
 from .small import SmallSeries
-from .summary import Ledger, ledger_of
-from .totals import Meter
+from .summary import Ledger, Meter, ledger_of
 
 #: Within this of a bound, vinewtonrsls takes an unknown to be at it.
 _PETSC_ZERO_TOLERANCE = 1e-8

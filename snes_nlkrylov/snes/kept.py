@@ -22,12 +22,10 @@ from ..newton.shortcuts import Shortcuts
 from ..newton.steps import NewtonSteps, Terms
 from ..records import Counts, Method
 from ..stopwatch import Timed
-from .choices import Choices
-from .facts import Facts
-from .level import LINEAR_SOLVES_HAVE_LOST, SHORTCUTS_HAVE_LOST, SMALL, Choice, Level
+from .level import LINEAR_SOLVES_HAVE_LOST, SHORTCUTS_HAVE_LOST, SMALL, Choice, Facts, Level
 from .monitor import Monitor
-from .settings import Settings
-from .totals import Meter
+from .settings import Choices, Settings
+from .summary import Meter
 
 #: The work vectors beside those of the cycles and the window, with shortcuts on factors.
 OTHER_VECTORS = 60

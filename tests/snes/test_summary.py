@@ -10,7 +10,6 @@ from petsc4py import PETSc
 from support import WORLD, flags, keep, raises
 
 from snes_nlkrylov.snes import summary
-from snes_nlkrylov.snes import totals as metering
 
 pytestmark = pytest.mark.mpi
 
@@ -97,7 +96,7 @@ def test_a_pc_made_of_others_counts_once():
 
 def test_seconds_go_to_one_kind_and_costs_leave_the_first_call_out(monkeypatch):
     clock = types.SimpleNamespace(now=0.0, perf_counter=lambda: clock.now)
-    monkeypatch.setattr(metering, "time", clock)
+    monkeypatch.setattr(summary, "time", clock)
 
     def spend(seconds, *events):
         with PETSc.Log.Event(events[0]):
@@ -105,7 +104,7 @@ def test_seconds_go_to_one_kind_and_costs_leave_the_first_call_out(monkeypatch):
                 clock, "now", clock.now + seconds
             )
 
-    with (meter := metering.Meter()).running():
+    with (meter := summary.Meter()).running():
         for compiling in 1000, 0, 0:
             spend(1 + compiling, "SNESFunctionEval")
             spend(2 + compiling, "SNESJacobianEval", "SNESFunctionEval")
@@ -122,8 +121,8 @@ def test_an_interruption_in_the_meter_is_not_lost(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(metering.Meter, "end", interrupt)
-    with pytest.raises(KeyboardInterrupt), metering.Meter().running():
+    monkeypatch.setattr(summary.Meter, "end", interrupt)
+    with pytest.raises(KeyboardInterrupt), summary.Meter().running():
         PETSc.Log.Event("PCApply").begin()
         PETSc.Log.Event("PCApply").end()
 

@@ -1,1 +1,0 @@
-"""Conveniences for writing a residual. The solver does not use them."""
