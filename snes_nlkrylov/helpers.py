@@ -1,6 +1,7 @@
-"""Matrix-valued problems F(X) = 0: a dense Mat and a Vec as two views of the same memory.
+"""Conveniences for writing a residual. The solver does not use them.
 
-The Vec's inner product is the Frobenius product, so the solvers become the paper's global methods.
+For a problem F(X) = 0, a dense Mat and a Vec are two views of the same memory. The Vec's inner
+product is the Frobenius product, so the solvers become the paper's global methods.
 """
 
 from __future__ import annotations
@@ -14,6 +15,9 @@ from petsc4py import PETSc
 from ._petsc.calls import COMPLEX, Array
 from ._petsc.process import forget, retire_at_exit
 from ._petsc.vectors import read_locks, writable
+
+#: Nothing is subtracted, so the step can lie far below any scale of the problem.
+_COMPLEX_STEP = 1e-100
 
 
 def as_vec(matrix: PETSc.Mat) -> PETSc.Vec:
@@ -47,31 +51,24 @@ def as_mat(vec: PETSc.Vec, columns: int) -> Iterator[PETSc.Mat]:
             vec.stateIncrease()
 
 
-#: Nothing is subtracted, so the step can lie far below any scale of the problem.
-_STEP = 1e-100
-
-
 class _Shell:
     """The context of a Python Mat whose product is a complex step from the last base."""
+
+    create = staticmethod(retire_at_exit)
+    destroy = staticmethod(forget)
 
     def __init__(self, residual: Callable[[Array], Array]) -> None:
         self._residual = residual
         self._base = np.zeros(0)
 
-    def create(self, mat: PETSc.Mat) -> None:
-        retire_at_exit(mat)
-
-    def destroy(self, mat: PETSc.Mat) -> None:
-        forget(mat)
-
     def move_to(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         self._base = x.array_r.astype(float)
 
     def mult(self, mat: PETSc.Mat, direction: PETSc.Vec, image: PETSc.Vec) -> None:
-        value = self._residual(self._base + 1j * _STEP * direction.array_r.astype(float))
+        value = self._residual(self._base + 1j * _COMPLEX_STEP * direction.array_r.astype(float))
         if not np.iscomplexobj(value):
             raise TypeError("the complex step needs a residual that keeps its argument complex")
-        image.array[:] = value.imag / _STEP
+        image.array[:] = value.imag / _COMPLEX_STEP
 
 
 def use_complex_step(snes: PETSc.SNES, residual: Callable[[Array], Array]) -> PETSc.Mat:

@@ -1,4 +1,4 @@
-"""The five methods: one outer loop, and a choice of subroutine."""
+"""The five methods. They share one outer loop, and differ in their `Method` record."""
 
 from __future__ import annotations
 
@@ -6,9 +6,8 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from ._petsc.snes import Loop
-from .records import METHODS
-from .snes.driver import Driver, Statistics
+from .records import Method, WindowUse
+from .snes.driver import Driver
 from .snes.plugin import NonlinearKrylov, describe
 
 
@@ -21,7 +20,7 @@ class GCR(NonlinearKrylov):
         -snes_type python -snes_python_type snes_nlkrylov.GCR -snes_nlkrylov_k 10
     """
 
-    _method = METHODS["GCR"]
+    _method = Method(WindowUse.NONE, nested=False)
 
 
 class GMRESR(NonlinearKrylov):
@@ -30,7 +29,7 @@ class GMRESR(NonlinearKrylov):
     -snes_type python -snes_python_type snes_nlkrylov.GMRESR -nlkrylov_ksp_type minres
     """
 
-    _method = METHODS["GMRESR"]
+    _method = Method(WindowUse.NONE)
 
 
 class GCRO(NonlinearKrylov):
@@ -39,7 +38,7 @@ class GCRO(NonlinearKrylov):
     -snes_type python -snes_python_type snes_nlkrylov.GCRO -snes_nlkrylov_m 20
     """
 
-    _method = METHODS["GCRO"]
+    _method = Method(WindowUse.DEFLATE)
 
 
 class LGMRES(NonlinearKrylov):
@@ -48,7 +47,7 @@ class LGMRES(NonlinearKrylov):
     -snes_type python -snes_python_type snes_nlkrylov.LGMRES -snes_nlkrylov_k 5
     """
 
-    _method = METHODS["LGMRES"]
+    _method = Method(WindowUse.AUGMENT)
 
 
 class Orthomin(NonlinearKrylov):
@@ -59,42 +58,29 @@ class Orthomin(NonlinearKrylov):
         -snes_type python -snes_python_type snes_nlkrylov.Orthomin -snes_nlkrylov_k 2
     """
 
-    _method = METHODS["Orthomin"]
+    _method = Method(WindowUse.NONE, nested=False, minimises=True)
 
 
-class Guest:
-    """It changes no outcome: it has no last resorts, and damps naturally only on request."""
+class Guest(Driver):
+    """The method of this name inside a SNES whose type stays PETSc's, as the launcher needs.
+
+    It changes no outcome: it has no last resorts, and damps naturally only on request.
+    """
 
     def __init__(self, method: str, chosen: dict[str, Any]) -> None:
-        if method not in METHODS:
-            raise ValueError(f"there is no method {method}; the methods are {', '.join(METHODS)}")
-        self._driver = Driver(METHODS[method], chosen, is_guest=True)
+        methods = {kind.__name__: kind._method for kind in NonlinearKrylov.__subclasses__()}
+        if method not in methods:
+            raise ValueError(f"there is no method {method}; the methods are {', '.join(methods)}")
+        super().__init__(methods[method], chosen, is_guest=True)
 
     @property
     def level(self) -> str:
         """That of the last solve."""
-        level = self._driver.choice.level
-        return level.value if level else "plain"
+        return self.choice.level.value if self.choice.level else "plain"
 
     @property
     def level_cause(self) -> str:
-        return self._driver.choice.cause
-
-    @property
-    def statistics(self) -> Statistics:
-        return self._driver.statistics
-
-    def read_options(self, snes: PETSc.SNES, chosen: dict[str, Any]) -> None:
-        self._driver.read_options(snes, chosen)
-
-    def solve(self, snes: PETSc.SNES, loop: Loop) -> None:
-        self._driver.solve(snes, loop)
+        return self.choice.cause
 
     def view(self, snes: PETSc.SNES, viewer: PETSc.Viewer) -> None:
-        describe(self._driver, viewer, has_subroutine=False)
-
-    def reset(self) -> None:
-        self._driver.reset()
-
-    def destroy(self) -> None:
-        self._driver.destroy()
+        describe(self, viewer, has_subroutine=False)

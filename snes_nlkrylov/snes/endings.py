@@ -5,6 +5,7 @@ from __future__ import annotations
 from .._petsc.snes import DIVERGED_NOT_FINITE, Reason
 from ..records import Ending
 
+#: Where endings share a reason, the last is what PETSc's own loop means by that reason.
 MEANINGS: dict[Ending, tuple[int, str]] = {
     Ending.ROUNDING_FLOOR: (
         Reason.CONVERGED_SNORM_RELATIVE,
@@ -46,6 +47,10 @@ MEANINGS: dict[Ending, tuple[int, str]] = {
         "no step lowers the residual, as near a minimum of its norm that is no root; try another "
         "start or continuation, and check the Jacobian with -snes_test_jacobian",
     ),
+    Ending.KSP_FAILED: (
+        Reason.DIVERGED_LINEAR_SOLVE,
+        "the application's KSP failed; see why with -ksp_converged_reason, or try another -pc_type",
+    ),
     Ending.OUT_OF_EVALUATIONS: (
         Reason.DIVERGED_FUNCTION_COUNT,
         "the residual evaluations are used up; raise -snes_max_funcs or add a preconditioner",
@@ -58,10 +63,6 @@ MEANINGS: dict[Ending, tuple[int, str]] = {
         Reason.DIVERGED_DTOL,
         "the residual grew past -snes_divergence_tolerance; use a line search that backtracks",
     ),
-    Ending.KSP_FAILED: (
-        Reason.DIVERGED_LINEAR_SOLVE,
-        "the application's KSP failed; see why with -ksp_converged_reason, or try another -pc_type",
-    ),
     Ending.NPC_FAILED: (
         Reason.DIVERGED_INNER,
         "the nonlinear preconditioner failed; see why with -npc_snes_converged_reason",
@@ -71,18 +72,8 @@ MEANINGS: dict[Ending, tuple[int, str]] = {
 #: A Jacobian that holds NaN or Inf leads to these.
 LINEAR_FAILURES = Ending.KSP_FAILED, Ending.PRECONDITIONER_FAILED, Ending.PRODUCT_NOT_FINITE
 
-#: The endings that the failures of PETSc's own loop stand for.
-_NEWTONS = {
-    Reason.DIVERGED_FUNCTION_DOMAIN: Ending.OUTSIDE_DOMAIN,
-    DIVERGED_NOT_FINITE: Ending.NOT_FINITE,
-    Reason.DIVERGED_JACOBIAN_DOMAIN: Ending.JACOBIAN_DOMAIN,
-    Reason.DIVERGED_LINEAR_SOLVE: Ending.KSP_FAILED,
-    Reason.DIVERGED_LINE_SEARCH: Ending.NO_DESCENT,
-    Reason.DIVERGED_LOCAL_MIN: Ending.NO_DESCENT,
-    Reason.DIVERGED_FUNCTION_COUNT: Ending.OUT_OF_EVALUATIONS,
-    Reason.DIVERGED_MAX_IT: Ending.OUT_OF_ITERATIONS,
-    Reason.DIVERGED_DTOL: Ending.BLEW_UP,
-    Reason.DIVERGED_INNER: Ending.NPC_FAILED,
+_NEWTONS = {reason: ending for ending, (reason, _) in MEANINGS.items() if reason < 0} | {
+    Reason.DIVERGED_LOCAL_MIN: Ending.NO_DESCENT
 }
 
 
@@ -97,6 +88,6 @@ def explain(reason: int, ending: Ending | None, diagnosis: str | None, remark: s
     name = next((n for n, value in vars(Reason).items() if value == reason), f"reason {reason}")
     cause = MEANINGS[ending][1] if ending else "the convergence test or a callback ended the solve"
     if diagnosis and ending is Ending.PRECONDITIONER_FAILED:
-        # That is a fact as well, where the other causes are only likely.
+        # A diagnosis replaces a cause that is only likely. This cause is certain.
         return f"{name}: {diagnosis}; also, {cause}{remark}"
     return f"{name}: {diagnosis or cause}{remark}"

@@ -1,11 +1,12 @@
-"""Which loop runs a solve, and how much we do inside PETSc's."""
+"""The application's set-up, and from it the loop that runs and how much we do inside PETSc's."""
 
 from __future__ import annotations
 
 from collections.abc import Container
 from enum import Enum
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
+import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -19,12 +20,15 @@ from ..linear.prices import kind_of
 from ..records import Method, PcKind
 from .settings import Settings
 
-_Flags = tuple[bool, bool, bool, bool, bool]
-_SCHEDULES = PETSc.SNES.NormSchedule
+#: With fewer unknowns a solve is too short to repay our Python calls. On a five-point stencil with
+#: cheap callbacks the crossing is near this size under LU and ILU; see docs/performance.md.
+SMALL = 2000
+#: Under a tighter limit on evaluations, those of the shortcuts might be missed.
+FEW_EVALUATIONS = 1000
 
 
 class Facts(NamedTuple):
-    """What the application has chosen, as of the start of a solve."""
+    """What the application has chosen, as of the start of a solve. All ranks hold the same."""
 
     # A program may set these on one rank alone.
     has_update_hook: bool
@@ -66,11 +70,6 @@ class Facts(NamedTuple):
     def has_hooks(self) -> bool:
         return self.has_update_hook or self.has_right_npc
 
-    @property
-    def is_matrix_free(self) -> bool:
-        """With neither a matrix nor a PC there is nothing to keep but the window."""
-        return not self.assembles and self.pc is PcKind.NONE
-
 
 def read_facts(
     snes: PETSc.SNES,
@@ -82,21 +81,23 @@ def read_facts(
 ) -> Facts:
     """`pc` is the KSP's own or an empty one, and `choices` are the topics of the options given."""
     ksp, search = snes.getKSP(), PetscLineSearch(snes)
-    local = (
-        petsc_snes.has_update_hook(snes),
-        search.edits_steps(),
-        petsc_ksp.changes_the_system(ksp, pc),
-        petsc_ksp.has_own_test(ksp),
-        petsc_ksp.is_inspected(ksp),
-    )
-    operator_type, has_left_npc = operator.getType(), petsc_snes.has_left_npc(snes)
-    tests = snes.getNormSchedule() in (_SCHEDULES.NORM_ALWAYS, _SCHEDULES.NORM_DEFAULT)
+    local = {
+        "has_update_hook": petsc_snes.has_update_hook(snes),
+        "edits_steps": search.edits_steps(),
+        "ksp_changes_the_system": petsc_ksp.changes_the_system(ksp, pc),
+        "ksp_has_own_test": petsc_ksp.has_own_test(ksp),
+        "ksp_is_inspected": petsc_ksp.is_inspected(ksp),
+    }
+    anywhere = np.fromiter(local.values(), bool)
+    snes.comm.tompi4py().Allreduce(MPI.IN_PLACE, anywhere, MPI.LOR)
+    has_left_npc, schedules = petsc_snes.has_left_npc(snes), PETSc.SNES.NormSchedule
+    tests = snes.getNormSchedule() in (schedules.NORM_ALWAYS, schedules.NORM_DEFAULT)
     return Facts(
-        *_each_anywhere(snes.comm, local),
+        **dict(zip(local, anywhere.tolist())),
         pc=kind_of(pc, matrix),
         assembles=has_callback and matrix.getType() not in matrices.MATRIX_FREE,
-        differenced=operator_type == "mffd",
-        operator_is_matrix_free=operator_type in matrices.MATRIX_FREE,
+        differenced=operator.getType() == "mffd",
+        operator_is_matrix_free=operator.getType() in matrices.MATRIX_FREE,
         has_shells=may_call_application(operator, pc),
         has_one_matrix=operator == matrix,
         factors_in_place=factors_in_place(pc),
@@ -114,22 +115,6 @@ def read_facts(
         has_own_test=petsc_snes.has_own_test(snes),
         bounded=has_bounds(snes),
     )
-
-
-def _each_anywhere(comm: PETSc.Comm, flags: _Flags) -> _Flags:
-    """Whether each holds on some rank, in one reduction."""
-    if comm.size == 1:
-        return flags
-    bits = sum(flag << place for place, flag in enumerate(flags))
-    bits = comm.tompi4py().allreduce(bits, MPI.BOR)
-    return cast(_Flags, tuple(bool(bits >> place & 1) for place in range(len(flags))))
-
-
-#: With fewer unknowns a solve is too short to repay our Python calls. On a five-point stencil with
-#: cheap callbacks the crossing is near this size under LU and ILU; see docs/performance.md.
-SMALL = 2000
-#: Under a tighter limit on evaluations, those of the shortcuts might be missed.
-FEW_EVALUATIONS = 1000
 
 
 class Level(Enum):
@@ -158,9 +143,9 @@ LINEAR_SOLVES_HAVE_LOST = Choice(
 
 
 def why_papers_loop(facts: Facts, method: Method, settings: Settings, own_inner: bool) -> str:
-    """What asks for the paper's nonlinear loop, if anything does that it can serve.
+    """Why the paper's nonlinear loop should run, or nothing if Newton's should.
 
-    The user has their `own_inner` solve if it is a subroutine, a stock KSP, or tuned by options.
+    `own_inner` is true if the inner solve is a subroutine, a stock KSP, or tuned by options.
     """
     if own_inner and not facts.has_objective:
         return "the inner solve is the user's"
@@ -170,7 +155,7 @@ def why_papers_loop(facts: Facts, method: Method, settings: Settings, own_inner:
         return "-snes_nlkrylov_preset is paper"
     if facts.has_objective or (facts.ksp_has_own_test and facts.tests):
         return ""
-    if facts.is_matrix_free:
+    if not facts.assembles and facts.pc is PcKind.NONE:
         return MATRIX_FREE
     return "" if method.nested or facts.tests else "it smooths with single steps"
 
@@ -202,7 +187,9 @@ def choose_level(facts: Facts, settings: Settings, size: int, max_funcs: int) ->
     }
     if cause := _first(plain):
         return Choice(Level.PLAIN, cause)
-    if size < SMALL and not settings.asks_for_something:
+    # A user who has chosen anything that the plain level would ignore gets it at any size.
+    asks_for_more = settings.level != "auto" or settings.chosen - {"level", "preset", "summary"}
+    if size < SMALL and not asks_for_more:
         return TOO_SMALL
     return Choice(Level.LINEAR, cause) if (cause := _first(linear)) else Choice(Level.SHORTCUTS)
 

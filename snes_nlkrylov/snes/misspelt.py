@@ -1,22 +1,37 @@
-"""A clear error for -snes_python_type snes_nlkrylov, with no class or with none to be had."""
+"""Clear messages for a misspelt option, and for a class that is misspelt or cannot be had."""
 
 from __future__ import annotations
 
+import difflib
+import functools
+import re
 from collections.abc import Sequence
 
 from petsc4py import PETSc
 
 from .._petsc import process
 
-#: With no class, petsc4py takes the package itself for the context, and asks it for these.
-_HOOKS = "create", "setUp", "destroy"
+#: A word this like "nlkrylov" has at most two of its eight letters wrong.
+_LIKE_OURS = 0.75
 
 
-def _is_asked_for(name: str) -> bool:
-    """Whether some option has this name of the package's as its value."""
-    if name.startswith("_") or not PETSc.Sys.isInitialized() or PETSc.Sys.isFinalized():
-        return False
-    return f"snes_nlkrylov.{name}" in PETSc.Options().getAll().values()
+@functools.lru_cache(maxsize=4096)
+def advice_on_option(option: str, settings: tuple[str, ...]) -> str:
+    """Advice on an option that looks like one of ours but is none. Otherwise nothing."""
+    for found in re.finditer(r"(snes_)?(nl_?k[a-z]+|n[a-z]?kr[a-z]+)(?:_|$)", option.lower()):
+        has_stem, word, name = found[1], found[2], option[found.end() :].lower()
+        is_known = (not name or name in settings) if has_stem else name.startswith("ksp_")
+        likeness = difflib.SequenceMatcher(None, word, "nlkrylov").ratio()
+        if (is_known and word == "nlkrylov") or likeness < _LIKE_OURS:
+            continue
+        prefix = option[: found.start()]
+        if name.startswith("ksp_"):
+            return f"did you mean -{prefix}nlkrylov_{name}?"
+        if near := difflib.get_close_matches(name, settings, 1):
+            return f"did you mean -{prefix}snes_nlkrylov_{near[0]}?"
+        if has_stem:
+            return f"-snes_nlkrylov_ takes {', '.join(settings)}"
+    return ""
 
 
 def stand_in(name: str, classes: Sequence[str]) -> object:
@@ -26,16 +41,19 @@ def stand_in(name: str, classes: Sequence[str]) -> object:
     that raises a clear error when it is used.
     """
     listed = f"the classes are {', '.join(classes)}"
-    if name in _HOOKS:
-        message = (
-            f"-snes_python_type snes_nlkrylov needs a class, as in snes_nlkrylov.GCRO; {listed}"
-        )
-        return getattr(refusing(ValueError(message))(), name)
+    # With no class, petsc4py takes the package itself for the context, and asks it for these.
+    if name in ("create", "setUp", "destroy"):
+        message = "-snes_python_type snes_nlkrylov needs a class, as in snes_nlkrylov.GCRO"
+        return getattr(refusing(ValueError(f"{message}; {listed}"))(), name)
     message = f"snes_nlkrylov has no class {name}; {listed}"
-    is_near = name.lower().removeprefix("nl") in map(str.lower, classes)
-    if not (is_near or _is_asked_for(name)):
-        raise AttributeError(message)
-    return refusing(ValueError(message))
+    if name.lower().removeprefix("nl") in map(str.lower, classes) or _is_in_an_option(name):
+        return refusing(ValueError(message))
+    raise AttributeError(message)
+
+
+def _is_in_an_option(name: str) -> bool:
+    can_ask = PETSc.Sys.isInitialized() and not (PETSc.Sys.isFinalized() or name.startswith("_"))
+    return can_ask and f"snes_nlkrylov.{name}" in PETSc.Options().getAll().values()
 
 
 def refusing(error: Exception) -> type:
@@ -51,8 +69,6 @@ def refusing(error: Exception) -> type:
                 raise error
 
         setUp = create
-
-        def destroy(self, solver: PETSc.Object) -> None:
-            process.forget(solver)
+        destroy = staticmethod(process.forget)
 
     return Refusal

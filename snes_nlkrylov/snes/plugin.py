@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any, ClassVar
 
 from petsc4py import PETSc
@@ -16,7 +15,6 @@ from ..matrix_free.subroutine import Subroutine
 from ..records import Method
 from . import settings
 from .driver import Driver, Statistics
-from .settings import TABLE, raise_default_limits
 from .summary import Totals
 
 
@@ -67,7 +65,7 @@ class NonlinearKrylov:
         self._check_owner(snes)
         self._snes_handle = snes.handle
         PetscLineSearch(snes).mark_if_unchosen()
-        raise_default_limits(snes)
+        settings.raise_default_limits(snes)
 
     def setFromOptions(self, snes: PETSc.SNES) -> None:
         with process.visible_errors(snes):
@@ -78,12 +76,9 @@ class NonlinearKrylov:
             prepare_matrices(snes, "pc" in self._driver.choices)
 
     def solve(self, snes: PETSc.SNES, b: PETSc.Vec | None, x: PETSc.Vec) -> None:
-        try:
+        with process.visible_errors(snes):
             self._check_owner(snes)
             self._driver.solve(snes, newtons_loop, self._subroutine())
-        except Exception as error:
-            process.show_error(snes, error)
-            raise
 
     def view(self, snes: PETSc.SNES, viewer: PETSc.Viewer) -> None:
         describe(self._driver, viewer, self._subroutine() is not None)
@@ -96,39 +91,36 @@ class NonlinearKrylov:
         process.forget(snes)
         if self._snes_handle == snes.handle:
             self._driver.destroy()
-            # Otherwise another type or instance follows, which needs them.
+            # Without a reset, another type or instance follows, and needs the bounds.
             if is_reset(snes):
                 release_bounds(snes)
             self._snes_handle = None
 
 
 def describe(driver: Driver, viewer: PETSc.Viewer, has_subroutine: bool) -> None:
-    if viewer.getType() == PETSc.Viewer.Type.ASCII:
-        for line in _lines(driver, has_subroutine):
-            viewer.printfASCII(f"  {line}\n")
-
-
-def _lines(driver: Driver, has_subroutine: bool) -> Iterator[str]:
-    method, inner, (level, cause) = driver.method, driver.resources.inner, driver.choice
-    yield ", ".join(f"{name}={driver.settings.text(name)}" for name in TABLE)
-    if has_subroutine:
-        yield "inner solve: subroutine()"
-    elif inner and inner.is_stock:
-        yield f"inner solve: KSP {inner.ksp.getType()}"
-    else:
-        yield "inner solve: " + (f"Arnoldi, {method.use.value}" if method.nested else "one step")
-    if not driver.facts:
+    """Print our lines of -snes_view."""
+    if viewer.getType() != PETSc.Viewer.Type.ASCII:
         return
-    loop = f"level: {level.value}" if level else "loop: the paper's"
-    yield f"{loop}, as {cause or 'nothing rules it out'}"
-    yield "Jacobian products: " + (
-        "differences" if driver.facts.differenced else "the application's"
-    )
-    yield f"work vectors: {driver.work_vectors}"
-    counts = driver.statistics
-    yield (
-        f"last solve: {counts.inner_steps} inner steps, {counts.products} products, "
-        f"{counts.jacobians} Jacobians, {counts.set_ups} set-ups, "
-        f"{counts.secant_steps} secant steps, {counts.restarts} restarts"
-    )
-    yield driver.explain()
+    method, inner, (level, cause) = driver.method, driver.resources.inner, driver.choice
+    if has_subroutine:
+        inner_solve = "subroutine()"
+    elif inner and inner.is_stock:
+        inner_solve = f"KSP {inner.ksp.getType()}"
+    else:
+        inner_solve = f"Arnoldi, {method.use.value}" if method.nested else "one step"
+    values = (f"{name}={driver.settings.text(name)}" for name in settings.TABLE)
+    lines = [", ".join(values), f"inner solve: {inner_solve}"]
+    if driver.facts:
+        loop, counts = f"level: {level.value}" if level else "loop: the paper's", driver.statistics
+        products = "differences" if driver.facts.differenced else "the application's"
+        lines += [
+            f"{loop}, as {cause or 'nothing rules it out'}",
+            f"Jacobian products: {products}",
+            f"work vectors: {driver.work_vectors}",
+            f"last solve: {counts.inner_steps} inner steps, {counts.products} products, "
+            f"{counts.jacobians} Jacobians, {counts.set_ups} set-ups, "
+            f"{counts.secant_steps} secant steps, {counts.restarts} restarts",
+            driver.explain(),
+        ]
+    for line in lines:
+        viewer.printfASCII(f"  {line}\n")

@@ -1,16 +1,19 @@
-"""One table of settings. It drives keywords, options, validation, -help and the view."""
+"""What the user has chosen: our own settings, and those of PETSc's options that we must know of.
+
+One table of settings drives keywords, options, validation, -help and the view.
+"""
 
 from __future__ import annotations
 
-import difflib
 import functools
 import math
 import numbers
-import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from itertools import filterfalse
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -22,10 +25,26 @@ from .._petsc.snes import time_step
 from ..constants import CYCLE_STEPS, SHORT_K, WINDOW
 from ..linear.prices import Prices
 from ..records import Method, Sizes, Stopping
+from .misspelt import advice_on_option
 
 OPTION_PREFIX = "snes_nlkrylov_"
-#: A word this like "nlkrylov" has at most two of its eight letters wrong.
-_LIKE_OURS = 0.75
+#: The options of PETSc's whose mere presence matters, by topic.
+_TELLTALE_OPTIONS = {
+    "pc": ["pc_type", "pc_factor_levels", "sub_pc_type"],
+    "lag": ["snes_lag_jacobian"],
+    "stol": ["snes_stol"],
+    "bounds monitor": ["snes_vi_monitor"],
+    "reason": ["snes_converged_reason"],
+    "search": [f"snes_linesearch_{name}" for name in ("order", "alpha", "minlambda", "max_it")],
+    "limit": ["snes_max_it"],
+}
+_MFFD_OPTIONS = "type", "err", "period", "umin", "compute_normu", "check_positivity", "complex"
+#: PETSc's default limits, and ours for steps that are cheaper and more numerous than Newton's.
+#: The odd numbers tell our limits from any that an application would set.
+_PETSC_MAX_IT, _MAX_IT = 50, 10_007
+_PETSC_MAX_FUNCS, _MAX_FUNCS = 10_000, 100_003
+#: PETSc's default stol, in double and in single precision.
+_PETSC_STOL = 1e-8 if EPSILON < 1e-10 else 1e-5
 
 
 def _count(value: Any) -> int:
@@ -47,12 +66,9 @@ def parse_flag(value: Any) -> bool:
     return text in ("", "1", "true", "yes", "on")
 
 
-def _flag_or_auto(value: Any) -> bool | None:
-    return None if value == "auto" else parse_flag(value)
-
-
-def _flag_or_function(value: Any) -> Any:
-    return value if callable(value) else parse_flag(value)
+def _numbers(value: Any) -> list[Any]:
+    """The items of a text with commas or of a sequence, or a lone number."""
+    return value.split(",") if isinstance(value, str) else list(np.atleast_1d(value).tolist())
 
 
 def _scale(value: Any) -> Any:
@@ -60,8 +76,7 @@ def _scale(value: Any) -> Any:
         return value
     if isinstance(value, str) and value in ("auto", "none"):
         return value if value == "auto" else None
-    words = value.split(",") if isinstance(value, str) else np.atleast_1d(value).tolist()
-    sizes = tuple(map(_positive, words))
+    sizes = tuple(map(_positive, _numbers(value)))
     if not (sizes and all(map(math.isfinite, sizes))):
         raise ValueError
     return sizes
@@ -70,11 +85,18 @@ def _scale(value: Any) -> Any:
 def _costs(value: Any) -> Prices | str:
     if isinstance(value, str) and value in ("estimate", "measure"):
         return value
-    words = value.split(",") if isinstance(value, str) else list(value)
-    prices = Prices(*map(float, words))
+    prices = Prices(*map(float, _numbers(value)))
     if not (all(0 <= price < math.inf for price in prices) and any(prices)):
         raise ValueError
     return prices.above_zero()
+
+
+def _flag_or_auto(value: Any) -> bool | None:
+    return None if value == "auto" else parse_flag(value)
+
+
+def _flag_or_function(value: Any) -> Any:
+    return value if callable(value) else parse_flag(value)
 
 
 def _one_of(*names: str) -> tuple[str, Callable[[Any], str]]:
@@ -102,7 +124,6 @@ class Setting:
 
 _COUNT = "an integer of at least 1", _count
 _POSITIVE = "a number above 0", _positive
-_UPDATES = _one_of("nonlinear", "linear", "adaptive")
 
 # fmt: off
 TABLE = {setting.name: setting for setting in (
@@ -114,7 +135,7 @@ TABLE = {setting.name: setting for setting in (
             "inner steps per iteration: at most (default) or exactly (paper)"),
     Setting("k", *_COUNT, WINDOW, 10,
             "directions that the window keeps"),
-    Setting("update", *_UPDATES, "nonlinear", "nonlinear",
+    Setting("update", *_one_of("nonlinear", "linear", "adaptive"), "nonlinear", "nonlinear",
             "where the residual after a step comes from"),
     Setting("theta", *_POSITIVE, 1e-3, 1e-3,
             "largest 1 - cos(angle) at which the linear residual is trusted"),
@@ -136,26 +157,11 @@ TABLE = {setting.name: setting for setting in (
 # fmt: on
 
 
-@dataclass(frozen=True)
-class Settings:
-    """The values that one solver goes by."""
+class Settings(SimpleNamespace):
+    """The values that one solver goes by: an attribute for each row of the table.
 
-    preset: str
-    level: str
-    m: int
-    k: int
-    update: str
-    theta: float
-    restart_tol: float
-    #: None is auto.
-    recycle: bool | None
-    scale: tuple[float, ...] | str | PETSc.Vec | None
-    final_jacobian: bool
-    costs: Prices | str
-    summary: bool
-    monitor: bool | Callable[..., object]
-    #: The names of those that were not left to the preset.
-    chosen: frozenset[str]
+    None is auto for `recycle`, and none for `scale`. `chosen` names those not left to the preset.
+    """
 
     @classmethod
     def resolve(cls, chosen: Mapping[str, Any]) -> Settings:
@@ -164,26 +170,21 @@ class Settings:
         values = {name: chosen.get(name, getattr(s, preset)) for name, s in TABLE.items()}
         return cls(**values, chosen=frozenset(chosen))
 
-    @property
-    def asks_for_something(self) -> bool:
-        """Whether the user has chosen anything that the plain level would ignore."""
-        return self.level != "auto" or bool(self.chosen - {"level", "preset", "summary"})
-
     def sizes(self, method: Method) -> Sizes:
         is_free = self.preset == "default"
         short_k = SHORT_K if is_free and method.nested and "k" not in self.chosen else self.k
         return Sizes(method, self.m, self.k, short_k, is_free and "m" not in self.chosen)
 
     def text(self, name: str) -> str:
-        value = getattr(self, name)
-        if name == "scale" and not isinstance(value, str):
-            sizes = ",".join(f"{size:g}" for size in value) if isinstance(value, tuple) else "a Vec"
-            return "none" if value is None else sizes
-        if isinstance(value, Prices):
-            return ",".join(f"{price:g}" for price in value)
-        if isinstance(value, float):
-            return f"{value:g}"
-        return "auto" if value is None else "true" if callable(value) else str(value).lower()
+        """The value as an option would give it."""
+        match value := getattr(self, name):
+            case None:
+                return "none" if name == "scale" else "auto"
+            case PETSc.Vec():
+                return "a Vec"
+            case tuple() | float():
+                return ",".join(f"{number:g}" for number in _numbers(value))
+        return "true" if callable(value) else str(value).lower()
 
     def help(self, prefix: str) -> str:
         lines = [
@@ -201,51 +202,25 @@ def from_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def from_options(prefix: str) -> dict[str, Any]:
+    # PETSc itself names an unused option only in a debug build, and not once it is deleted.
+    for option in PETSc.Options().getAll():
+        if advice := advice_on_option(option, tuple(TABLE)):
+            _report(f"-{option} is no option of ours, and is ignored; {advice}")
     options = PETSc.Options(prefix + OPTION_PREFIX)
-    _report_misspelt()
     chosen = {
         name: setting.validate(options.getString(name, ""), prefix)
         for name, setting in TABLE.items()
         if options.hasName(name)
     }
-    # With no prefix it serves every SNES, as libraries make up prefixes that users do not know.
-    if prefix and "summary" not in chosen and _wants_all_summaries():
+    # A summary with no prefix serves every SNES, as libraries make up prefixes unknown to users.
+    for_all = PETSc.Options(OPTION_PREFIX).getString("summary", "false")
+    if "summary" not in chosen and TABLE["summary"].validate(for_all):
         chosen["summary"] = True
     return chosen
 
 
-def _wants_all_summaries() -> bool:
-    return TABLE["summary"].validate(PETSc.Options(OPTION_PREFIX).getString("summary", "false"))
-
-
-def _report_misspelt() -> None:
-    """PETSc itself names an unused option only in a debug build, and not once it is deleted."""
-    for option in PETSc.Options().getAll():
-        if meant := _what_is_meant(option):
-            _report(f"-{option} is no option of ours, and is ignored; {meant}")
-
-
-@functools.lru_cache(maxsize=4096)
-def _what_is_meant(option: str) -> str:
-    """Advice on an option that looks like one of ours but is none. Otherwise nothing."""
-    for found in re.finditer(r"(snes_)?(nl_?k[a-z]+|n[a-z]?kr[a-z]+)(?:_|$)", option.lower()):
-        has_stem, word, name = found[1], found[2], option[found.end() :].lower()
-        is_known = (not name or name in TABLE) if has_stem else name.startswith("ksp_")
-        likeness = difflib.SequenceMatcher(None, word, "nlkrylov").ratio()
-        if (is_known and word == "nlkrylov") or likeness < _LIKE_OURS:
-            continue
-        prefix = option[: found.start()]
-        if name.startswith("ksp_"):
-            return f"did you mean -{prefix}nlkrylov_{name}?"
-        if near := difflib.get_close_matches(name, TABLE, 1):
-            return f"did you mean -{prefix}{OPTION_PREFIX}{near[0]}?"
-        if has_stem:
-            return f"-{OPTION_PREFIX} takes {', '.join(TABLE)}"
-    return ""
-
-
 def report_unused(options: Iterable[str]) -> None:
-    """For those of our inner KSP, once that has read its own."""
+    """Name those of these options that our inner KSP has not read."""
     for option in options:
         if not option_is_used(option):
             _report(f"-{option} is no option of the inner KSP, and is ignored")
@@ -257,36 +232,13 @@ def _report(message: str) -> None:
         print(f"snes_nlkrylov: {message}", file=sys.stderr, flush=True)
 
 
-#: PETSc's options whose mere presence matters.
-_TELLTALE_OPTIONS = {
-    "pc": ("pc_type", "pc_factor_levels", "sub_pc_type"),
-    "lag": ("snes_lag_jacobian",),
-    "stol": ("snes_stol",),
-    "bounds monitor": ("snes_vi_monitor",),
-    "reason": ("snes_converged_reason",),
-    "search": tuple(
-        f"snes_linesearch_{name}" for name in ("order", "alpha", "minlambda", "max_it")
-    ),
-    "limit": ("snes_max_it",),
-}
-_DIFFERENCING = [
-    f"mat_mffd_{name}"
-    for name in ("type", "err", "period", "umin", "compute_normu", "check_positivity", "complex")
-]
+class Choices(set[str]):
+    """The topics on which options were given, as PETSc's getters cannot tell that from a default.
 
-#: What a SNES starts with, and what suits steps that are cheaper and more numerous than Newton's.
-#: The odd numbers tell our limits from any that an application would set.
-_PETSC_MAX_IT, _MAX_IT = 50, 10_007
-_PETSC_MAX_FUNCS, _MAX_FUNCS = 10_000, 100_003
-#: PETSc's stol, in double and in single precision.
-DEFAULT_STOL = 1e-8 if EPSILON < 1e-10 else 1e-5
-
-
-class Choices:
-    """The topics on which options were given, with the few values that must outlive them."""
+    It outlives the options, which DOLFINx deletes once they are read.
+    """
 
     def __init__(self, bounds_tolerance: float) -> None:
-        self._given: set[str] = set()
         #: How near a bound an unknown counts as being at it.
         self.bounds_tolerance = bounds_tolerance
         #: MatMFFD's options, which may be gone by the time that we make one.
@@ -294,31 +246,25 @@ class Choices:
 
     def read(self, options: PETSc.Options) -> None:
         self.bounds_tolerance = options.getReal("snes_vi_zero_tolerance", self.bounds_tolerance)
-        self.differencing |= {
-            name: options.getString(name, "") for name in _DIFFERENCING if options.hasName(name)
-        }
-        self._given |= {
+        for name in filter(options.hasName, (f"mat_mffd_{name}" for name in _MFFD_OPTIONS)):
+            self.differencing[name] = options.getString(name, "")
+        self.update(
             topic for topic, names in _TELLTALE_OPTIONS.items() if any(map(options.hasName, names))
-        }
+        )
 
     @contextmanager
     def differencing_options(self, snes: PETSc.SNES) -> Iterator[None]:
+        """Meanwhile MatMFFD's options are back in the database."""
         options = PETSc.Options(snes.getOptionsPrefix())
-        gone = [name for name in self.differencing if not options.hasName(name)]
-        for name in gone:
-            options[name] = self.differencing[name]
-        try:
+        with ExitStack() as undo:
+            for name in filterfalse(options.hasName, self.differencing):
+                options[name] = self.differencing[name]
+                undo.callback(options.delValue, name)
             yield
-        finally:
-            for name in gone:
-                del options[name]
-
-    def __contains__(self, topic: object) -> bool:
-        return topic in self._given
 
     def stopping(self, snes: PETSc.SNES, first_norm: float, has_own_test: bool) -> Stopping:
         rtol, atol, stol, max_it = snes.getTolerances()
-        has_stol = "stol" in self or not math.isclose(stol, DEFAULT_STOL, rel_tol=1e-6)
+        has_stol = "stol" in self or not math.isclose(stol, _PETSC_STOL, rel_tol=1e-6)
         trusts_small_steps = has_stol or has_own_test or bool(time_step(snes))
         target = max(atol, rtol * first_norm)
         return Stopping(first_norm, target, stol, trusts_small_steps, max_it, max_it != _MAX_IT)
@@ -338,6 +284,7 @@ def use_newtons_limits(snes: PETSc.SNES) -> None:
 
 
 def raise_default_limits(snes: PETSc.SNES) -> None:
+    """Put our limits on iterations and evaluations in place of PETSc's defaults."""
     # Each setFromOptions may build a new instance, and must not undo the user's later limits.
     if snes.getAttr("nlkrylov_limits_set"):
         return

@@ -1,4 +1,7 @@
-"""-snes_nlkrylov_summary: one table for each options prefix, when the program ends."""
+"""-snes_nlkrylov_summary: the work of all solves with one options prefix, from PETSc's own events.
+
+Each prefix gets one table when the program ends.
+"""
 
 from __future__ import annotations
 
@@ -11,16 +14,20 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 from mpi4py import MPI
 
 from .._petsc.log import Events
 from ..linear.prices import Prices
 from ..records import Counts
-from ..stopwatch import Stopwatch
+from ..stopwatch import Timed
 
-#: The places of the events in `_events`. The first four are also the kinds of work.
-_RESIDUAL, _ASSEMBLY, _SET_UP, _APPLICATION, _SET_UP_OF_BLOCKS = range(5)
+#: The places of the events in `_events`. The first four are also kinds of work, as is the rest.
+_RESIDUAL, _ASSEMBLY, _SET_UP, _APPLICATION, _SET_UP_OF_BLOCKS, _REST = range(6)
+#: MPI may have ended by the time of printing.
+_IS_FIRST_RANK = MPI.COMM_WORLD.rank == 0
+_ledgers: dict[str, Ledger] = {}
 
 
 @functools.cache
@@ -57,78 +64,68 @@ class Totals:
 
 
 class Meter:
-    """Adds up the calls and seconds of solves. Each second goes to one kind of work at most.
+    """Adds up the calls and seconds of solves. Each second goes to one kind of work.
 
     A call inside another is a part of it: a PC made of others is still applied once.
     """
 
     def __init__(self) -> None:
-        self.stopwatch = Stopwatch()
-        self._counts, self._seconds, self._first_seconds = [0] * 4, [0.0] * 4, [0.0] * 4
-        #: For each event that is open, the kind of work that its time goes to.
+        self.stopwatch = Timed(is_on=True)
+        self._counts, self._seconds, self._first_seconds = [0] * 6, [0.0] * 6, [0.0] * 6
+        #: The kind of work of the solve under way, and then that of each event that is open.
         self._open: list[int] = []
         self._charged_until = 0.0
         #: Whether the PC has not been applied since its set-up.
         self._is_pc_new = False
-        self._whole_seconds = 0.0
-        self._began: float | None = None
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        if self._began is not None:  # A solve inside one with the same prefix is part of that.
+        if self._open:  # A solve inside one with the same prefix is part of that.
             yield
             return
         with _events().told_to(self):
-            self._began = time.perf_counter()
+            self._go_on_with([_REST])
             try:
                 yield
             finally:
-                self._charge()
-                self._open.clear()  # An exception leaves its events open.
-                self._whole_seconds, self._began = self._whole_so_far(), None
+                self._go_on_with([])
 
     def begin(self, place: int) -> None:
         """PETSc has begun the event at this place."""
-        self._charge()
-        kind = _SET_UP if place == _SET_UP_OF_BLOCKS else place
-        if not self._open:
-            self._counts[kind] += place != _SET_UP_OF_BLOCKS
-            self._is_pc_new |= place == _SET_UP
+        kind, outer = _SET_UP if place == _SET_UP_OF_BLOCKS else place, self._open[-1]
         # Many PCs leave the set-up of their parts to their first application.
-        elif not (kind == _SET_UP and self._open[-1] == _APPLICATION and self._is_pc_new):
-            kind = self._open[-1]
-        self._open.append(kind)
+        is_late_set_up = kind == _SET_UP and outer == _APPLICATION and self._is_pc_new
+        self._go_on_with([*self._open, kind if outer == _REST or is_late_set_up else outer])
+        if outer == _REST:
+            self._counts[place] += 1
+            self._is_pc_new |= place == _SET_UP
 
     def end(self, place: int) -> None:
         """PETSc has ended the innermost open event."""
-        self._charge()
-        if self._open == [_APPLICATION]:
+        if self._open == [_REST, _APPLICATION]:
             self._is_pc_new = False
-        del self._open[-1:]
+        self._go_on_with(self._open[:-1] or [_REST])
 
-    def _charge(self) -> None:
-        """Add the time since the last event to the kind of work that is under way."""
+    def _go_on_with(self, kinds: list[int]) -> None:
+        """Charge the time since the last event to the work under way, and take up other work."""
         now = time.perf_counter()
         if self._open:
             kind, seconds = self._open[-1], now - self._charged_until
             self._seconds[kind] += seconds
             if self._counts[kind] <= 1:
                 self._first_seconds[kind] += seconds
-        self._charged_until = now
-
-    def _whole_so_far(self) -> float:
-        running = 0.0 if self._began is None else time.perf_counter() - self._began
-        return self._whole_seconds + running
+        self._open, self._charged_until = kinds, now
 
     def figures(self) -> tuple[list[Work], float, float]:
         """The work of the four kinds, our own seconds, and all seconds."""
-        whole = self._whole_so_far()
-        own = whole - max(self.stopwatch.seconds, sum(self._seconds))
-        return list(map(Work, self._counts, self._seconds)), max(own, 0.0), whole
+        self._go_on_with(self._open)
+        whole = sum(self._seconds)
+        own = min(whole - self.stopwatch.seconds, self._seconds[_REST])
+        return list(map(Work, self._counts[:4], self._seconds)), max(own, 0.0), whole
 
     def first_calls(self) -> list[float]:
         """The seconds of the first call of each kind."""
-        return list(self._first_seconds)
+        return self._first_seconds[:4]
 
     def costs(self) -> Prices | None:
         """The seconds of one call of each kind, or None before the first step.
@@ -137,10 +134,9 @@ class Meter:
         residuals and the PC applications.
         """
         work, _, whole = self.figures()
-        steps = work[_RESIDUAL].count + work[_APPLICATION].count
         if work[_RESIDUAL].count < 2 or not whole > 0:
             return None
-        rest = max(whole - sum(self._seconds), 0.0) / steps
+        rest = self._seconds[_REST] / (work[_RESIDUAL].count + work[_APPLICATION].count)
         residual, assembly, set_up, application = map(_usual_seconds, work, self._first_seconds)
         return Prices(residual + rest, assembly, set_up, application + rest)
 
@@ -148,9 +144,6 @@ class Meter:
 def _usual_seconds(work: Work, first_seconds: float) -> float:
     """The first call may compile its code, so it counts only while it is the only one."""
     return (work.seconds - first_seconds) / (work.count - 1) if work.count > 1 else work.seconds
-
-
-_IS_FIRST_RANK = MPI.COMM_WORLD.rank == 0
 
 
 class Ledger:
@@ -164,78 +157,48 @@ class Ledger:
 
     def note_solve(self, reason: int, counts: Counts, cause: str, is_first: bool) -> None:
         """Count a solve, with the `cause` of a lower level, and whether it was its SNES's first."""
-        self._tally.update(
-            solves=1,
-            failures=reason <= 0,
-            newton=counts.used_newton,
-            resorts=counts.used_resort,
-            first=is_first,
-        )
+        self._tally.update(solves=1, failures=reason <= 0, first=is_first)
+        self._tally.update(newton=counts.used_newton, resorts=counts.used_resort)
         if cause:
             self._causes[cause] += 1
 
     def totals(self) -> Totals:
-        tally, costs = self._tally, self.meter.costs()
-        (residuals, assemblies, set_ups, applications), own, whole = self.meter.figures()
+        solves = (int(self._tally[name]) for name in ("solves", "failures", "newton", "resorts"))
+        work, own, whole = self.meter.figures()
+        costs = self.meter.costs()
         # The costs are given in units of a residual, to two digits.
-        r, a, s, p = (
-            (float(f"{cost / costs.residual:.2g}") for cost in costs) if costs else [0.0] * 4
-        )
-        return Totals(
-            int(tally["solves"]),
-            int(tally["failures"]),
-            int(tally["newton"]),
-            int(tally["resorts"]),
-            residuals,
-            assemblies,
-            set_ups,
-            applications,
-            own,
-            whole,
-            costs and (r, a, s, p),
-        )
+        ratios = costs and tuple(float(f"{cost / costs.residual:.2g}") for cost in costs)
+        fields: list[Any] = [*solves, *work, own, whole, ratios]
+        return Totals(*fields)
 
-    def lines(self) -> list[str]:
+    def lines(self) -> Iterator[str]:
         totals = self.totals()
-        rows = {
-            "residuals": totals.residuals,
-            "assemblies": totals.assemblies,
-            "PC set-ups": totals.set_ups,
-            "PC applications": totals.pc_applications,
-        }
-
-        def row(name: str, count: object, seconds: float) -> str:
-            return f"  {name:16}{count:>9}{seconds:10.3f}{seconds / (totals.seconds or 1):7.0%}"
-
-        lines = [
-            "nlKrylov summary" + (f" for the prefix {self._prefix}" if self._prefix else ""),
+        yield "nlKrylov summary" + (f" for the prefix {self._prefix}" if self._prefix else "")
+        yield (
             f"  {totals.solves} solves: {totals.failures} failed, {totals.newton_solves} left to "
-            f"Newton, {totals.last_resorts} with a last resort",
-            f"  {'':16}{'count':>9}{'seconds':>10}{'share':>7}",
-            *(row(name, work.count, work.seconds) for name, work in rows.items()),
-            row("our own work", "", totals.own_seconds),
-            row("whole solves", totals.solves, totals.seconds),
-        ]
+            f"Newton, {totals.last_resorts} with a last resort"
+        )
+        yield f"  {'':16}{'count':>9}{'seconds':>10}{'share':>7}"
+        for name, count, seconds in (
+            ("residuals", totals.residuals.count, totals.residuals.seconds),
+            ("assemblies", totals.assemblies.count, totals.assemblies.seconds),
+            ("PC set-ups", totals.set_ups.count, totals.set_ups.seconds),
+            ("PC applications", totals.pc_applications.count, totals.pc_applications.seconds),
+            ("our own work", "", totals.own_seconds),
+            ("whole solves", totals.solves, totals.seconds),
+        ):
+            yield f"  {name:16}{count:>9}{seconds:10.3f}{seconds / (totals.seconds or 1):7.0%}"
         if totals.costs:
             # Firedrake's numbered prefixes change with each solver, whose options are a dictionary.
             prefix = "" if "*" in self._prefix else self._prefix
             costs = ",".join(f"{cost:g}" for cost in totals.costs)
-            lines.append(f"  measured: -{prefix}snes_nlkrylov_costs {costs}")
-        return lines + [f"  advice: {advice}" for advice in self._advice(totals)]
-
-    def _advice(self, totals: Totals) -> list[str]:
-        advice = [
-            f"the level was lowered in {count} of {totals.solves} solves, as {cause}"
-            for cause, count in self._causes.most_common(2)
-        ]
+            yield f"  measured: -{prefix}snes_nlkrylov_costs {costs}"
+        for cause, n in self._causes.most_common(2):
+            yield f"  advice: the level was lowered in {n} of {totals.solves} solves, as {cause}"
         if 2 * totals.own_seconds > totals.seconds:
-            advice.append("our own work was most of the time, so stay with newtonls")
+            yield "  advice: our own work was most of the time, so stay with newtonls"
         if self._tally["first"] == totals.solves > 2 and not self._causes:
-            advice.append("nothing was kept, as each solve had a new SNES; keep one solver")
-        return advice
-
-
-_ledgers: dict[str, Ledger] = {}
+            yield "  advice: nothing was kept, as each solve had a new SNES; keep one solver"
 
 
 def family_of(prefix: str) -> str:
