@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import pytest
 import scipy.linalg
+from paper_in_brief import nlkrylov
 from problems.base import small_residual
 from problems.bratu import Bratu
 from problems.delay_eigenproblem import DelayEigenproblem
@@ -46,6 +47,16 @@ def test_counts_with_exact_products(name, method):
         assert result.reason > 0
         assert (result.iterations, result.evaluations) == pytest.approx(expected, rel=0.15)
         assert problem.check(result.vec)[0]
+
+
+@pytest.mark.parametrize(("method", "iterations"), [("GCR", 468), ("GMRESR", 20), ("GCRO", 14)])
+def test_preset_takes_the_iterations_of_the_paper_in_brief(method, iterations):
+    problem = Bratu()
+    root, in_brief = nlkrylov(problem, f"nl{method}")
+    result = solve(problem, f"{paper(20, 10)} -snes_stol 0", method, "exact")
+    assert result.reason > 0
+    assert result.iterations == in_brief == iterations
+    assert (result.vec - root).norm() < 1e-9 * root.norm()
 
 
 @pytest.mark.parametrize(

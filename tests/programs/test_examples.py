@@ -20,6 +20,11 @@ def test_bratu_on_8_ranks():
     )
 
 
+def test_paper_in_brief_on_3_ranks():
+    output = python(3, "examples/paper_in_brief.py")
+    assert re.findall(r"(\d+) iterations", output) == ["468", "20", "14"]
+
+
 def test_h_equation_on_8_ranks():
     output = python(8, "examples/h_equation.py")
     assert "100000 unknowns" in output
