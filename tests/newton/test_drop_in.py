@@ -357,11 +357,26 @@ def lagged(text, method="GCRO"):
     return program, factorisations() - before
 
 
-@pytest.mark.parametrize("lag", [1, 2, 3])
+def test_a_lag_of_1_assembles_at_each_of_newtons_iterates():
+    """Only the PC may be kept. Shortcuts would skip some of these Jacobians, and move others."""
+
+    def run(method):
+        program, set_ups = lagged("-snes_lag_jacobian 1", method)
+        for _ in range(3):
+            program.model.root = 1.05 * program.model.root
+            program.solve().assert_solved()
+        return np.array(program.assemblies), set_ups
+
+    (ours, set_ups), (newtons, newtons_set_ups) = ours_and_newton(run)
+    np.testing.assert_allclose(ours, newtons, atol=1e-5)
+    assert 0 < set_ups <= newtons_set_ups
+
+
+@pytest.mark.parametrize("lag", [2, 3])
 def test_lagged_jacobian_is_assembled_on_schedule(lag):
     program, set_ups = lagged(f"-snes_lag_jacobian {lag}")
     due = math.ceil(program.iterations / lag)
-    assert set_ups == due or lag == 1  # The linear level may keep the PC.
+    assert set_ups == due
     assert len(program.assemblies) in (due, due + 1)
 
 

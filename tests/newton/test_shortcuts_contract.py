@@ -53,6 +53,29 @@ def test_each_step_contracts_or_is_newtons(search, weight):
             assert is_newtons or is_rounding or any(contracts(x, y, M) for M in matrices[::-1])
 
 
+@pytest.mark.parametrize("weight", [1.0, 1e8], ids=["plain", "hidden-by-large-rows"])
+def test_no_jacobian_is_assembled_after_a_shortcut_that_does_not_contract(weight):
+    """The new Jacobian would have it undone, so the iterates cannot show such a shortcut."""
+    model, matrices, contractions = Springs(weight), [], []
+    program = Program(model, f"{LU} {FULL_STEPS} -snes_rtol 1e-13")
+    path = record_iterates(program)
+
+    def contraction(x, y, M):
+        return norm(np.linalg.solve(M, model.f(y))) / norm(np.linalg.solve(M, model.f(x)))
+
+    def note_assembly():
+        x, y = path[-1], program.assemblies[-1]
+        if (x != y).any():
+            contractions.append(min(contraction(x, y, M) for M in matrices))
+        matrices.append(model.jacobian(y).toarray())
+
+    program.after_assembly = note_assembly
+    for model.stiffness, model.load in (1, 0.5), (1, 0.55), (30, 1.5), (0.2, 0.4), (8, -2):
+        assert program.solve().reason > 0
+    assert contractions
+    assert max(contractions) <= 0.25
+
+
 class Sledge:
     """A chain pulled through soft springs, over a floor on which each link sticks or slips."""
 

@@ -154,14 +154,18 @@ def test_loose_linear_solves_that_the_user_asks_for_stay_loose(text):
     assert run("GCRO") <= 1.15 * run("newtonls")
 
 
-def test_a_pattern_that_grows_under_gamg_gets_a_new_pc():
+@pytest.mark.parametrize("grows", [False, True])
+def test_a_pattern_that_grows_under_gamg_gets_a_new_pc(grows):
+    """The links are too weak to age the PC, so it is kept if they join no new unknowns."""
     model = Reaction(12)
     program = Program(model, GAMG)
-    for far in range(20, 26):
-        links = model.A.tolil()
-        links[0, far] = links[far, 0] = -0.1
+    march(program, 3)
+    for far in range(20, 24):
+        links, other = model.A.tolil(), far if grows else 1
+        links[0, other] = links[other, 0] = links[0, other] - 1e-6
         model.A = links.tocsr()
         march(program, 1)
+        assert program.solver.statistics.set_ups == grows
 
 
 def test_the_set_ups_that_are_counted_are_the_pcs_own():
