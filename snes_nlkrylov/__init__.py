@@ -44,7 +44,7 @@ if not _is_launcher():
     from petsc4py import PETSc as _PETSc  # noqa: F401
 
     from ._petsc.calls import UnknownPetsc as _UnknownPetsc
-    from ._petsc.names import check_petsc as _check_petsc
+    from ._petsc.layout import check_petsc as _check_petsc
     from .launch.arrival import install
     from .snes import misspelt as _misspelt
 

@@ -1,17 +1,65 @@
-"""The command `nlkrylov`. With no arguments it checks the installation."""
+"""The command line of `nlkrylov`. With no arguments it checks the installation."""
 
+import argparse
 import sys
+
+from .launch.compare import PROGRAM_FAILED, compare
+from .launch.run import Launch, Refusal, run
+
+#: The names are repeated here, since importing the classes would start PETSc.
+_METHODS = {name.lower(): name for name in ("GCR", "GMRESR", "GCRO", "LGMRES", "Orthomin")}
+_ACTIONS = {
+    "run": "run a PETSc program, unchanged, with our solver in each of its Newton solves",
+    "compare": "run it under Newton and under us, and compare the times and the answers",
+}
+
+
+def _count(text: str) -> int:
+    if not (text.isdecimal() and int(text) > 0):
+        raise argparse.ArgumentTypeError(f"takes an integer of at least 1, not {text!r}")
+    return int(text)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="nlkrylov", description="With no arguments, it checks the installation."
+    )
+    actions = parser.add_subparsers(dest="action", required=True)
+    for name, purpose in _ACTIONS.items():
+        add = actions.add_parser(name, help=purpose, description=purpose).add_argument
+        add(
+            "--method",
+            type=lambda text: _METHODS.get(text.lower(), text),
+            choices=list(_METHODS.values()),
+            default="GCRO",
+            help="the class (default: %(default)s)",
+        )
+        if name == "compare":
+            add("--json", metavar="FILE", help="also write all figures to this file")
+            add("--solves", metavar="N", type=_count, help="stop each run after N solves")
+        add("command", nargs=argparse.REMAINDER, metavar="COMMAND...", help="with its arguments")
+    return parser
 
 
 def main() -> int:
-    # The check starts MPI, and the launcher must not.
-    if len(sys.argv) > 1:
-        from .launch import command
+    if len(sys.argv) < 2:
+        # This import starts MPI, which the launcher must not do.
+        from .launch.check import check_installation
 
-        return command.main(sys.argv[1:])
-    from .launch.check import check_installation
-
-    return check_installation()
+        return check_installation()
+    parser = _parser()
+    given = parser.parse_args()
+    command = given.command[1:] if given.command[:1] == ["--"] else given.command
+    if not command:
+        parser.error(f"{given.action} needs a command, such as: nlkrylov {given.action} ./program")
+    try:
+        launch = Launch(command, given.method)
+        if given.action == "run":
+            run(launch)
+        return compare(launch, given.json, given.solves)
+    except Refusal as refusal:
+        print(f"nlkrylov: {refusal}", file=sys.stderr)
+        return refusal.status if given.action == "run" else PROGRAM_FAILED
 
 
 if __name__ == "__main__":

@@ -1,7 +1,5 @@
 """Variable bounds as a SNES holds them, and keeping PETSc's own code within them."""
 
-from __future__ import annotations
-
 import ctypes
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,44 +7,44 @@ from ctypes import byref, c_int, c_void_p
 
 from petsc4py import PETSc
 
-from .calls import address, call, get, getter
+from .callbacks import callback, run, with_traps
+from .calls import address, call, constructor, get
 from .layout import layout
 
 _Bounds = ctypes.PYFUNCTYPE(c_int, c_void_p, c_void_p, c_void_p)
 _Function = ctypes.PYFUNCTYPE(c_int, c_void_p, c_void_p, c_void_p, c_void_p)
 _GALERKIN_BOTH = 0
-_dm, _dm_has_bounds = getter("SNESGetDM", c_void_p), getter("DMHasVariableBounds", c_int)
 
 
 def has_bounds(snes: PETSc.SNES) -> bool:
     """Whether it has bounds that its type keeps to. newtonls ignores them, wherever they are."""
-    fields = layout()
-    given = fields.bounds_callback.read(snes) or fields.bounds[0].read(snes)
-    return bool(given or _dm_has_bounds(_dm(snes.handle))) and snes.getType() != "newtonls"
+    if snes.getType() == "newtonls":
+        return False
+    given = layout().bounds_callback.read(snes) or layout().bounds[0].read(snes)
+    dm = c_void_p(get("SNESGetDM", c_void_p, snes))
+    return bool(given or get("DMHasVariableBounds", c_int, dm))
 
 
 def read_bounds(snes: PETSc.SNES, lower: PETSc.Vec, upper: PETSc.Vec) -> bool:
     """Copy them into two vectors. False if they are laid out otherwise than those on any rank."""
-    fields = layout()
-    if not fields.bounds[0].read(snes):
+    if not layout().bounds[0].read(snes):
         _compute_bounds(snes, lower.duplicate(), upper.duplicate())
-    handles = [c_void_p(field.read(snes)) for field in fields.bounds]
-    sizes = {get("VecGetLocalSize", ctypes.c_int64, handle) for handle in handles}
-    if not all(snes.comm.tompi4py().allgather(sizes == {lower.getLocalSize()})):
-        return False
-    for handle, copy in zip(handles, (lower, upper)):
-        call("VecCopy", handle, copy)
-    return True
+    bounds = [constructor("Vec")(field.read(snes)) for field in layout().bounds]
+    sizes = {vec.getLocalSize() for vec in (*bounds, lower)}
+    if fits := all(snes.comm.tompi4py().allgather(len(sizes) == 1)):
+        for bound, copy in zip(bounds, (lower, upper)):
+            bound.copy(copy)
+    return fits
 
 
 def _compute_bounds(snes: PETSc.SNES, lower: PETSc.Vec, upper: PETSc.Vec) -> None:
     """As under vinewtonrsls, a callback is asked once, and its answer holds until a reset."""
     lower.set(PETSc.NINFINITY)
     upper.set(PETSc.INFINITY)
-    if not (callback := layout().bounds_callback.read(snes)):
+    if compute := layout().bounds_callback.read(snes):
+        run(_Bounds(compute), snes.handle, lower.handle, upper.handle)
+    else:
         call("DMComputeVariableBounds", snes.getDM(), lower, upper)
-    elif code := _Bounds(callback)(snes.handle, lower.handle, upper.handle):
-        raise PETSc.Error(code)
     snes.setVariableBounds(lower, upper)
     lower.destroy()
     upper.destroy()
@@ -54,11 +52,10 @@ def _compute_bounds(snes: PETSc.SNES, lower: PETSc.Vec, upper: PETSc.Vec) -> Non
 
 def release_bounds(snes: PETSc.SNES) -> None:
     """What the reset of a VI type does. Nobody else frees them."""
-    fields = layout()
-    for field in fields.bounds:
+    for field in layout().bounds:
         call("VecDestroy", byref(c_void_p(field.read(snes))))
         field.write(snes, None)
-    fields.bounds_are_given.write(snes, 0)
+    layout().bounds_are_given.write(snes, 0)
 
 
 def is_reset(snes: PETSc.SNES) -> bool:
@@ -72,9 +69,8 @@ def use_galerkin(pc: PETSc.PC) -> None:
 
 
 def differences_its_jacobian(snes: PETSc.SNES) -> bool:
-    callback = c_void_p()
-    call("SNESGetJacobian", snes, None, None, byref(callback), None)
-    return callback.value in [address(f"SNESComputeJacobianDefault{c}") for c in ("", "Color")]
+    function = get("SNESGetJacobian", c_void_p, snes, None, None, unwanted=1)
+    return function in [address(f"SNESComputeJacobianDefault{kind}") for kind in ("", "Color")]
 
 
 @contextmanager
@@ -82,20 +78,16 @@ def guarded_residual(
     snes: PETSc.SNES, spare: PETSc.Vec, project: Callable[[PETSc.Vec], object]
 ) -> Iterator[None]:
     """Meanwhile the application sees the projection of any point that PETSc asks about."""
-    dm, original = snes.getDM(), c_void_p()
-    call("DMSNESGetFunction", dm, byref(original), None)
+    dm = snes.getDM()
+    original = _Function(get("DMSNESGetFunction", c_void_p, dm, unwanted=1) or 0)
     errors: list[BaseException] = []
 
-    @_Function
-    def guard(handle: int, x: int, f: int, context: int) -> int:
-        try:
-            call("VecCopy", c_void_p(x), spare)
-            project(spare)
-            return _Function(original.value or 0)(handle, spare.handle, f, context)
-        except BaseException as error:  # ctypes would print it and go on
-            errors.append(error)
-            return 0
+    def evaluate(handle: int, x: int, f: int, context: int) -> int:
+        call("VecCopy", c_void_p(x), spare)
+        project(spare)
+        return with_traps(original, handle, spare.handle, f, context)
 
+    guard = callback(_Function, evaluate, errors.append)
     call("DMSNESSetFunction", dm, guard, None)
     try:
         yield

@@ -1,8 +1,11 @@
-"""Python functions that PETSc's C code calls, and C functions that may call them back."""
+"""Python functions that PETSc's C code calls, and C functions that may call them back.
 
-from __future__ import annotations
+A program turns floating-point traps on to find errors in its own code. Ours computes with
+infinities on purpose, and so does LAPACK, so it runs with the traps off.
+"""
 
 import ctypes
+from collections import deque
 from collections.abc import Callable
 from ctypes import c_int, c_void_p
 from typing import Any
@@ -11,16 +14,19 @@ from petsc4py import PETSc
 
 from .calls import Int
 
-#: The C types of a solver's operation, of an update hook, of a KSP's hook, and of a line search.
+#: The C types of a solver's operations, and of an update hook.
 Operation = ctypes.PYFUNCTYPE(c_int, c_void_p)
+OperationWithArgument = ctypes.PYFUNCTYPE(c_int, c_void_p, c_void_p)
 Hook = ctypes.PYFUNCTYPE(c_int, c_void_p, Int)
-KspHook = ctypes.PYFUNCTYPE(c_int, *[c_void_p] * 4)
-Search = ctypes.PYFUNCTYPE(c_int, c_void_p, c_void_p)
-
 #: The code for a Python error would crash petsc4py's handler, as no exception is set meanwhile.
 PETSC_ERR_LIB = 76
 #: An exception that is on its way out through PETSc's C code.
-_pending: list[BaseException] = []
+_pending = deque[BaseException](maxlen=1)
+_libm = ctypes.CDLL(None)
+#: Only the GNU C library tells which traps are on.
+_enabled_traps: Callable[[], int] = getattr(_libm, "fegetexcept", lambda: 0)
+#: The traps that each open call of `without_traps` has turned off.
+_suspended: list[int] = []
 
 
 def address_of(pointer: Any) -> int | None:
@@ -28,20 +34,17 @@ def address_of(pointer: Any) -> int | None:
     return c_void_p.from_address(ctypes.addressof(pointer)).value
 
 
-class Callback:
-    """A Python function as a C pointer. `run` raises again what the function has raised."""
+def callback(prototype: Any, function: Callable[..., Any], report: Any = _pending.append) -> Any:
+    """A Python function as a C pointer. Unless it is reported, `run` raises its exception again."""
 
-    def __init__(self, prototype: Any, function: Callable[..., object]) -> None:
-        def guarded(*arguments: Any) -> int:
-            try:
-                without_traps(function, *arguments)
-            except BaseException as error:  # ctypes would print it and go on.
-                _pending[:] = [error]
-                return PETSC_ERR_LIB
-            return 0
+    def guarded(*arguments: Any) -> int:
+        try:
+            return without_traps(function, *arguments) or 0
+        except BaseException as error:  # ctypes would print it and go on.
+            report(error)
+            return PETSC_ERR_LIB
 
-        self.pointer = prototype(guarded)
-        self.address = address_of(self.pointer)
+    return prototype(guarded)
 
 
 def run(function: Callable[..., int], *arguments: Any) -> None:
@@ -50,17 +53,8 @@ def run(function: Callable[..., int], *arguments: Any) -> None:
         raise _pending.pop() if _pending else PETSc.Error(code)
 
 
-# Floating-point traps, which a program turns on to find errors in its own code.
-#
-# Our code computes with infinities on purpose, and so does LAPACK. It runs with the traps off.
-
-_libm = ctypes.CDLL(None)
-#: Only the GNU C library tells which traps are on.
-enabled_traps: Callable[[], int] = getattr(_libm, "fegetexcept", lambda: 0)
-
-
 def without_traps(function: Callable[..., Any], *arguments: Any) -> Any:
-    if (traps := enabled_traps()) <= 0:
+    if (traps := _enabled_traps()) <= 0:
         return function(*arguments)
     _libm.fedisableexcept(traps)
     _suspended.append(traps)
@@ -86,6 +80,3 @@ def _enable(traps: int) -> None:
     # A flag that was raised in the meantime would trap at the next instruction.
     _libm.feclearexcept(traps)
     _libm.feenableexcept(traps)
-
-
-_suspended: list[int] = []

@@ -1,13 +1,11 @@
 """Calling PETSc's C functions, with the scalar and index types of this build."""
 
-from __future__ import annotations
-
 import ctypes
 import functools
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from ctypes import byref, c_void_p
+from contextlib import contextmanager, suppress
+from ctypes import byref, c_char_p, c_void_p, py_object
 from typing import Any
 
 import numpy as np
@@ -24,8 +22,53 @@ COMPLEX = np.issubdtype(PETSc.ScalarType, np.complexfloating)
 
 # PyDLL, unlike CDLL, re-raises an exception that a Python callback left behind.
 library = ctypes.PyDLL(PETSc.__file__)
+_program = ctypes.CDLL(None)
 Int = np.ctypeslib.as_ctypes_type(PETSc.IntType)
 Real = np.ctypeslib.as_ctypes_type(PETSc.RealType)
+
+#: The functions and variables that we use by name, and that every version has.
+_IN_EVERY_VERSION = """
+DMComputeVariableBounds DMCreateFieldDecomposition DMHasVariableBounds DMSNESGetFunction
+DMSNESSetFunction ISDestroy KSPConvergedDefault KSPConvergedReasonViewFromOptions KSPCreate_PREONLY
+KSPGCRGetRestart KSPGMRESGetRestart KSPGetConvergenceTest KSPGetResidualHistory
+KSPGetTotalIterations KSPMonitorCancel KSPMonitorSet KSPRegister KSPSetPostSolve KSPSetPreSolve
+KSPSetSkipPCSetFromOptions KSPSetSupportedNorm KSPSetType KSPSolve KSPViewFromOptions
+MatFactorClearError MatGetNonzeroState MatGetRowMaxAbs MatHasOperation MatMFFDSetBase
+MatMFFDSetFunction MatMFFDSetFunctionError MatMFFDSetOptionsPrefix MatSetType PCASMGetSubKSP
+PCBJacobiGetSubKSP PCCompositeGetNumberPC PCFactorGetUseInPlace PCGetFailedReason PCGetOperatorsSet
+PCGetReusePreconditioner PCMGSetGalerkin PCMGSetResidual PCSetErrorIfFailure PCSetFailedReason
+PCSetUp PCSetUpOnBlocks PCShellSetPostSolve PCShellSetPreSolve PetscCitationsList PetscError
+PetscFunctionListFind_Private PetscFunctionListGet PetscLogEventDeactivate PetscObjectSetOptions
+PetscOptionsCreate PetscOptionsHasHelp PetscOptionsUsed PetscPopErrorHandler PetscPushErrorHandler
+PetscReturnErrorHandler PetscSegBufferGet PetscTrFree PetscTrMalloc SNESComputeFunction
+SNESComputeFunctionDefaultNPC SNESComputeJacobianDefault SNESComputeJacobianDefaultColor
+SNESConvergedDefault SNESConvergedSkip SNESCreate_NEWTONLS SNESCreate_VINEWTONRSLS
+SNESGetCheckJacobianDomainError SNESGetConvergenceHistory SNESGetDM SNESGetFunction
+SNESGetFunctionType SNESGetJacobian SNESGetLagJacobian SNESGetLagPreconditioner SNESGetLineSearch
+SNESGetLinearSolveFailures SNESGetLinearSolveIterations SNESGetNonlinearStepFailures
+SNESGetObjective SNESGetSolutionNorm SNESGetUpdateNorm SNESLineSearchApply SNESLineSearchBTGetAlpha
+SNESLineSearchCreate_BT SNESLineSearchGetDamping SNESLineSearchGetLambda SNESLineSearchGetNorms
+SNESLineSearchGetOrder SNESLineSearchGetPostCheck SNESLineSearchGetPreCheck SNESLineSearchGetReason
+SNESLineSearchGetTolerances SNESLineSearchGetType SNESLineSearchRegister SNESLineSearchReset
+SNESLineSearchSetDamping SNESLineSearchSetLambda SNESLineSearchSetNorms SNESLineSearchSetReason
+SNESLineSearchSetType SNESLineSearchSetVIFunctions SNESList SNESRegister SNESSetConvergenceTest
+SNESSetFunction SNESSetFunctionDomainError SNESSetFunctionType SNESSetInitialFunction
+SNESSetJacobian SNESSetJacobianDomainError SNESSetLagJacobian SNESSetType SNESSetUpMatrices
+SNESSetUpdate SNESTSFormFunction SNESVIComputeInactiveSetFnorm SNESVIProjectOntoBounds
+SNESVISetComputeVariableBounds SNESVISetVariableBounds TSGetTimeStep TSSetPreStep VecCopy VecDestroy
+VecGetDM VecGetLocalToGlobalMapping VecMDot VecMDotBegin VecMDotEnd VecSetDM
+VecSetLocalToGlobalMapping
+"""
+
+
+def needed_names() -> list[str]:
+    names = _IN_EVERY_VERSION.split()
+    if has("PetscLogHandlerCreateLegacy"):
+        names += "PetscLogHandlerDestroy", "PetscLogHandlerStart", "PetscLogHandlerStop"
+    else:
+        names += "PetscLogPLB", "PetscLogPLE", "PetscLogSet"
+    names += [] if has("SNESLineSearchShellSetApply") else ["SNESLineSearchShellSetUserFunc"]
+    return names + (["VecLockReadPop"] if has("VecLockGet") else [])
 
 
 class UnknownPetsc(RuntimeError):
@@ -40,7 +83,7 @@ class UnknownPetsc(RuntimeError):
         )
 
     @classmethod
-    def shown_by(cls, error: Exception) -> UnknownPetsc:
+    def shown_by(cls, error: Exception) -> "UnknownPetsc":
         return error if isinstance(error, cls) else cls(repr(error))
 
 
@@ -49,48 +92,47 @@ def has(name: str) -> bool:
     return hasattr(library, name)
 
 
-def status(name: str, *arguments: Any) -> int:
-    pointers = [c_void_p(a.handle) if isinstance(a, PETSc.Object) else a for a in arguments]
-    return getattr(library, name)(*pointers)
-
-
 def call(name: str, *arguments: Any) -> None:
-    if code := status(name, *arguments):
+    pointers = [c_void_p(a.handle) if isinstance(a, PETSc.Object) else a for a in arguments]
+    if code := getattr(library, name)(*pointers):
         raise PETSc.Error(code)
 
 
-def get(name: str, kind: Any, *arguments: Any) -> Any:
-    """Call a getter. A zeroed int also serves a PetscBool, whose width depends on the version."""
+def get(name: str, kind: Any, *arguments: Any, unwanted: int = 0) -> Any:
+    """Call a getter. Its result follows the arguments, and some `unwanted` results may follow that.
+
+    A zeroed int also serves a PetscBool, whose width depends on the version.
+    """
     value = kind()
-    call(name, *arguments, byref(value))
+    if arguments and isinstance(arguments[0], PETSc.Object):
+        arguments = c_void_p(arguments[0].handle), *arguments[1:]
+    if code := getattr(library, name)(*arguments, byref(value), *[None] * unwanted):
+        raise PETSc.Error(code)
     return value.value
 
 
-def getter(name: str, kind: Any, position: int = 1, length: int = 2) -> Callable[[int], Any]:
-    """`get` for a handle, at a third of its cost. Of `length` arguments, one is asked for."""
-    function, value = getattr(library, name), kind()
-    rest = [byref(value) if at == position else None for at in range(1, length)]
+@functools.cache
+def constructor(kind: str) -> Callable[[Any], Any]:
+    """The function of petsc4py's C interface that makes a Python object for a handle."""
+    capsule, api = PETSc.__pyx_capi__[f"PyPetsc{kind}_New"], ctypes.pythonapi
+    name_of = ctypes.PYFUNCTYPE(c_char_p, py_object)(("PyCapsule_GetName", api))
+    unwrap = ctypes.PYFUNCTYPE(c_void_p, py_object, c_char_p)(("PyCapsule_GetPointer", api))
+    return ctypes.PYFUNCTYPE(py_object, c_void_p)(unwrap(capsule, name_of(capsule)))
 
-    def read(handle: int) -> Any:
-        if code := function(c_void_p(handle), *rest):
-            raise PETSc.Error(code)
-        return value.value
 
-    return read
+def _home(name: str) -> Any:
+    """An executable that names a variable or a function of PETSc's holds the live copy of it."""
+    return _program if hasattr(_program, name) else library
 
 
 def variable(kind: Any, name: str) -> Any:
-    """An executable that names a variable of PETSc's holds the live copy of it."""
-    program = ctypes.CDLL(None)
-    return kind.in_dll(program if hasattr(program, name) else library, name)
+    return kind.in_dll(_home(name), name)
 
 
 @functools.cache
 def address(name: str) -> int | None:
     """That of a function, as PETSc's own pointers to it hold it."""
-    program = ctypes.CDLL(None)
-    home = program if hasattr(program, name) else library
-    return ctypes.cast(getattr(home, name), c_void_p).value if hasattr(home, name) else None
+    return ctypes.cast(getattr(_home(name), name, 0), c_void_p).value
 
 
 def free(memory: Any) -> None:
@@ -104,9 +146,11 @@ def pointer(array: Array) -> c_void_p:
 
 
 @contextmanager
-def silent_errors() -> Iterator[None]:
+def ignoring_errors() -> Iterator[None]:
+    """An error of PETSc's ends the block, and is neither printed nor raised."""
     call("PetscPushErrorHandler", library.PetscReturnErrorHandler, None)
     try:
-        yield
+        with suppress(PETSc.Error):
+            yield
     finally:
         call("PetscPopErrorHandler")

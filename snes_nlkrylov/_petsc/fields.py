@@ -1,45 +1,32 @@
-"""Fields of PETSc's objects that have only a getter or only a setter, found with no header.
+"""Finding the private fields of PETSc's objects with no header, by watching a scratch object.
 
-Each is found once, on a scratch object, by watching the accessor that does exist, and confirmed
-with a second value. The search stays within the bytes that PETSc allocated for the object.
+A search stays within the bytes that PETSc allocated for the object, and must find just one place.
 """
-
-from __future__ import annotations
 
 import ctypes
 import functools
-from collections.abc import Callable, Iterator
-from ctypes import CFUNCTYPE, POINTER, c_int, c_size_t, c_void_p
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from ctypes import POINTER, c_int, c_size_t, c_uint8, c_void_p, sizeof
 from typing import Any
 
 from petsc4py import PETSc
 
-from .calls import UnknownPetsc, get, variable
+from .callbacks import Operation, address_of
+from .calls import UnknownPetsc, call, get, variable
 
-_Malloc = CFUNCTYPE(c_int, c_size_t, c_int, c_int, c_void_p, c_void_p, POINTER(c_void_p))
-_Operation = ctypes.PYFUNCTYPE(c_int, c_void_p)
+_Malloc = ctypes.CFUNCTYPE(c_int, c_size_t, c_int, c_int, c_void_p, c_void_p, POINTER(c_void_p))
 #: Values that no field holds by chance. As pointers they are never followed.
-MARKS = 0x5A5A0, 0x3C3C0
-
-
-def _is_code(pointer: int) -> bool:
-    """Whether it points into a loaded library, and not into the heap."""
-    info = (c_void_p * 4)()
-    return bool(ctypes.CDLL(None).dladdr(c_void_p(pointer), info))
-
-
-def _note_call(called: list[int], offset: int, original: int, handle: int) -> int:
-    called.append(offset)
-    return _Operation(original)(handle)
+_MARKS = 0x5A5A0, 0x3C3C0
 
 
 class Field:
     """A value at a fixed place in every PETSc object of one class."""
 
-    def __init__(self, kind: Any, offsets: list[int], name: str) -> None:
+    def __init__(self, kind: Any, offsets: Collection[int], name: str) -> None:
         if len(offsets) != 1:
             raise UnknownPetsc(f"the field behind {name} cannot be found")
-        self._kind, self._offset = kind, offsets[0]
+        self._kind, self._offset = kind, min(offsets)
 
     def read(self, obj: PETSc.Object) -> Any:
         return self._kind.from_address(obj.handle + self._offset).value
@@ -47,101 +34,123 @@ class Field:
     def write(self, obj: PETSc.Object, value: Any) -> None:
         self._kind.from_address(obj.handle + self._offset).value = value
 
+    @contextmanager
+    def replaced(self, obj: PETSc.Object, value: Any) -> Iterator[None]:
+        """For the length of the block. A value that a callback sets meanwhile stays."""
+        before = self.read(obj)
+        self.write(obj, value)
+        try:
+            yield
+        finally:
+            if self.read(obj) == value:
+                self.write(obj, before)
+
+
+@functools.cache
+def _no_options() -> c_void_p:
+    return c_void_p(get("PetscOptionsCreate", c_void_p))
+
 
 class Scratch:
-    """A new object on this rank alone, with its size."""
+    """A new object on this rank alone, whose size is known. No option of the user's reaches it."""
 
     def __init__(self, kind: type) -> None:
         allocator, sizes = variable(c_void_p, "PetscTrMalloc"), {}
         original = allocator.value
 
+        @_Malloc
         def record(size: int, *rest: Any) -> int:
             code = _Malloc(original)(size, *rest)
             sizes[rest[-1][0]] = size
             return code
 
-        self.obj, recorder = kind(), _Malloc(record)
-        allocator.value = ctypes.cast(recorder, c_void_p).value
+        allocator.value = address_of(record)
         try:
-            self.obj.create(PETSc.COMM_SELF)
+            self.obj = kind().create(PETSc.COMM_SELF)
         finally:
             allocator.value = original
         self._size = sizes.get(self.obj.handle, 0)
+        call("PetscObjectSetOptions", self.obj, _no_options())
+        self.obj.setOptionsPrefix("nlkrylov_scratch_")
         # Python's collector may follow the pointer to the attributes at any time. Once that is
         # filled, no search for an empty field puts a mark in it.
         self.obj.setAttr("scratch", True)
+        self._spies: list[Any] = []
+        self._called: list[int] = []
 
-    def _slots(self, kind: Any) -> Iterator[tuple[int, Any]]:
-        width = ctypes.sizeof(kind)
-        for offset in range(0, self._size - width + 1, width):
-            yield offset, kind.from_address(self.obj.handle + offset)
+    def offsets(self, kind: Any, value: Any) -> set[int]:
+        """Where it holds this value now."""
+        slots = (kind * (self._size // sizeof(kind))).from_address(self.obj.handle)
+        return {index * sizeof(kind) for index, slot in enumerate(slots) if slot == value}
 
-    def behind_getter(self, name: str, kind: Any, *unwanted: None) -> Field:
-        """A number that starts at zero. It is the getter's last argument."""
+    def behind_getter(self, name: str, kind: Any) -> Field:
+        """A number that starts at zero: the place where marks show through the getter."""
 
-        def shows(slot: Any, mark: int) -> bool:
-            slot.value = mark
-            try:
-                return get(name, kind, self.obj, *unwanted) == mark
-            finally:
-                slot.value = 0
+        def shows(offset: int, mark: int) -> bool:
+            with Field(kind, [offset], name).replaced(self.obj, mark):
+                return get(name, kind, self.obj) == mark
 
-        empty = ((at, slot) for at, slot in self._slots(kind) if not any(bytes(slot)))
-        return Field(kind, [at for at, slot in empty if all(shows(slot, m) for m in MARKS)], name)
+        # Read as integers, since a process that flushes subnormals takes a pointer for 0.0.
+        empty = self.offsets(getattr(ctypes, f"c_int{8 * sizeof(kind)}"), 0)
+        return Field(kind, [at for at in empty if all(shows(at, mark) for mark in _MARKS)], name)
 
-    def behind_setter(
-        self,
-        name: str,
-        set_to: Callable[[Any], object],
-        values: tuple[Any, Any] = MARKS,
-        kind: Any = c_void_p,
-    ) -> Field:
-        """A pointer, or a value of another `kind`. `set_to` stores each of the `values` in turn."""
-        found = []
-        for value in values:
-            set_to(kind(value))
-            found.append({at for at, slot in self._slots(kind) if slot.value == value})
-        return Field(kind, list(found[0] & found[1]), name)
+    def behind(self, name: str, store: Callable[[int], object], kind: Any, values: Any) -> Field:
+        """The place where `store` puts each of two values."""
+        store(values[0])
+        candidates = self.offsets(kind, values[0])
+        store(values[1])
+        return Field(kind, candidates & self.offsets(kind, values[1]), name)
 
-    def behind_flag(self, name: str, set_flag: Callable[[], object], pointer: int = -1) -> Field:
-        """A flag that starts false: the one byte that turns to 1, and does so again.
+    def behind_setter(self, name: str, *arguments: Any, to: Any = ()) -> Field:
+        """A pointer to a function, or else `to` each of two objects. `...` marks its argument."""
 
-        The setter may also store a `pointer`, any byte of which could be 1.
-        """
-        before = ctypes.string_at(self.obj.handle, self._size)
-        set_flag()
-        after, width = ctypes.string_at(self.obj.handle, self._size), ctypes.sizeof(c_void_p)
-        taken = {at // width for at, slot in self._slots(c_void_p) if slot.value == pointer}
-        turned = (at for at, change in enumerate(zip(before, after)) if change == (0, 1))
-        offsets = [at for at in turned if at // width not in taken]
-        field = Field(ctypes.c_uint8, offsets, name)
-        field.write(self.obj, 0)
-        set_flag()
-        return Field(ctypes.c_uint8, offsets * field.read(self.obj), name)
+        def store(value: int) -> None:
+            call(name, self.obj, *(c_void_p(value) if a is ... else a for a in arguments))
 
-    def behind_operation(
-        self, name: str, set_type: Callable[[], object], run: Callable[[], object]
-    ) -> Field:
-        """An entry in the table of operations: `set_type` fills it, and each `run` calls it."""
-        empty = [at for at, slot in self._slots(c_void_p) if not slot.value]
-        set_type()
-        filled = [(at, slot) for at, slot in self._slots(c_void_p) if at in empty and slot.value]
-        run()
-        called: list[int] = []
-        for at, slot in filled:
-            if _is_code(original := slot.value):
-                spy = _Operation(functools.partial(_note_call, called, at, original))
-                slot.value = ctypes.cast(spy, c_void_p).value
-                try:
-                    run()
-                finally:
-                    slot.value = original
-        return Field(c_void_p, called, name)
+        field = self.behind(name, store, c_void_p, [obj.handle for obj in to] or _MARKS)
+        if not to:
+            field.write(self.obj, None)
+        return field
 
-    def behind_wrapper(self, name: str, set_to: Callable[[Any], object]) -> Field:
-        """A pointer that is filled while the setter's value is, though with something else."""
-        found = []
-        for value, filled in (MARKS[0], True), (None, False), (MARKS[1], True):
-            set_to(c_void_p(value))
-            found.append({at for at, slot in self._slots(c_void_p) if bool(slot.value) == filled})
-        return Field(c_void_p, list(set.intersection(*found)), name)
+    def behind_wrapper(self, name: str) -> Field:
+        """A pointer that is filled while the setter's function is set, but with another one."""
+        call(name, self.obj, c_void_p(_MARKS[0]))
+        empty = self.offsets(c_void_p, None)
+        call(name, self.obj, None)
+        return Field(c_void_p, self.offsets(c_void_p, None) - empty, name)
+
+    def behind_flag(self, name: str, *arguments: PETSc.Object) -> Field:
+        """A flag that starts false: the one byte that the call turns to 1, and does so again."""
+        zeros = self.offsets(c_uint8, 0)
+        call(name, self.obj, *arguments)
+        # The call may also store pointers to its arguments, any byte of which could be 1.
+        stored = {at for obj in arguments for at in self.offsets(c_void_p, obj.handle)}
+        ones = {at for at in self.offsets(c_uint8, 1) if at - at % sizeof(c_void_p) not in stored}
+        Field(c_uint8, zeros & ones, name).write(self.obj, 0)
+        call(name, self.obj, *arguments)
+        return Field(c_uint8, zeros & ones & self.offsets(c_uint8, 1), name)
+
+    def spy_on_operations(self, type_name: str) -> None:
+        """Give it this type, whose operations must take only the object, and note their calls."""
+        model = Scratch(type(self.obj))
+        empty = model.offsets(c_void_p, None)
+        # The type python has every operation. Those point into a library, and not into the heap.
+        model.obj.setType("python")
+        self.obj.setType(type_name)
+        for offset in empty:
+            field = Field(c_void_p, [offset], "an operation")
+            if ctypes.CDLL(None).dladdr(c_void_p(field.read(model.obj)), (c_void_p * 4)()):
+                spy = functools.partial(self._note_call, offset, field.read(self.obj))
+                self._spies.append(Operation(spy))
+                field.write(self.obj, address_of(self._spies[-1]))
+        model.obj.destroy()
+
+    def _note_call(self, offset: int, original: int | None, handle: int) -> int:
+        self._called.append(offset)
+        return Operation(original)(handle) if original else 0
+
+    def behind_operation(self, method: str, *arguments: Any) -> Field:
+        """The operation that this method of the object calls last."""
+        self._called.clear()
+        getattr(self.obj, method)(*arguments)
+        return Field(c_void_p, self._called[-1:], f"{type(self.obj).__name__}.{method}")

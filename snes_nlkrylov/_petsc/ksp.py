@@ -1,47 +1,33 @@
 """The application's KSP: what it does beyond iterating, and solving in the place of its method."""
 
-from __future__ import annotations
-
-import ctypes
 import math
 from collections.abc import Callable
-from ctypes import byref, c_int, c_void_p
+from contextlib import ExitStack
+from ctypes import c_int, c_void_p
 
 from petsc4py import PETSc
 
-from .callbacks import Callback, Operation, address_of, run
-from .calls import Int, address, call, getter, has, library, silent_errors, status
+from .callbacks import Operation, address_of, callback, run
+from .calls import Int, address, call, get, has, ignoring_errors, library
 from .layout import layout
 from .pc import has_hooks
 
-#: These solve something other than Jx = b, or rely on a PC that is new.
-_OWN_MIND = (
-    *("python", "cgls", "lsqr", "qcg", "nash", "stcg", "gltr", "fetidp", "tsirm", "hpddm"),
-    "chebyshev",
-)
+#: These may solve something other than Jx = b.
+_OTHER_SYSTEM = "python", "cgls", "lsqr", "qcg", "nash", "stcg", "gltr", "fetidp", "tsirm", "hpddm"
 _ONE_APPLICATION = "preonly", "none"
 _FLEXIBLE = "fgmres", "pipefgmres", "gcr", "pipegcr", "fcg", "pipefcg", "fbcgs", "fbcgsr"
 _Norm = PETSc.KSP.NormType
-_test = getter("KSPGetConvergenceTest", c_void_p, 1, 4)
-_history = getter("KSPGetResidualHistory", c_void_p, 1, 3)
-_total_iterations = getter("KSPGetTotalIterations", Int)
-_scales = getter("KSPGetDiagonalScale", c_int) if has("KSPGetDiagonalScale") else lambda _: False
-_stops_at_curvature = (
-    getter("KSPGetConvergedNegativeCurvature", c_int)
-    if has("KSPGetConvergedNegativeCurvature")
-    else lambda _: False
-)
+#: Not every version has these flags, which change the system or the end of its solve.
+_FLAGS = list(filter(has, ["KSPGetDiagonalScale", "KSPGetConvergedNegativeCurvature"]))
 
 
 def changes_the_system(ksp: PETSc.KSP, pc: PETSc.PC) -> bool:
     """Whether only its own method, on a new PC, gives the step that the application means."""
-    fields, (pre, post) = layout(), layout().ksp_hooks
     return bool(
         has_hooks(pc)
-        or ksp.getType() in _OWN_MIND
-        or not {pre.read(ksp), post.read(ksp)} <= fields.stock_hooks
-        or _scales(ksp.handle)
-        or _stops_at_curvature(ksp.handle)
+        or ksp.getType() in (*_OTHER_SYSTEM, "chebyshev")  # Its bounds rely on a new PC.
+        or any(hook.read(ksp) not in layout().stock_hooks for hook in layout().ksp_hooks)
+        or any(get(name, c_int, ksp) for name in _FLAGS)
     )
 
 
@@ -49,7 +35,8 @@ def has_own_test(ksp: PETSc.KSP) -> bool:
     """Whether something other than its tolerances ends its iterations."""
     # A KSP with no type yet cannot be asked for its norm.
     has_no_norm = bool(ksp.getType()) and ksp.getNormType() == _Norm.NONE
-    return iterates(ksp) and (has_no_norm or _test(ksp.handle) != address("KSPConvergedDefault"))
+    test = get("KSPGetConvergenceTest", c_void_p, ksp, unwanted=2)
+    return iterates(ksp) and (has_no_norm or test != address("KSPConvergedDefault"))
 
 
 def is_monitored(ksp: PETSc.KSP) -> bool:
@@ -58,7 +45,8 @@ def is_monitored(ksp: PETSc.KSP) -> bool:
 
 def is_inspected(ksp: PETSc.KSP) -> bool:
     """Whether the application looks at the iterations of its method."""
-    return bool(is_monitored(ksp) or _history(ksp.handle) or ksp.getComputeSingularValues())
+    history = get("KSPGetResidualHistory", c_void_p, ksp, unwanted=1)
+    return bool(is_monitored(ksp) or history or ksp.getComputeSingularValues())
 
 
 def iterates(ksp: PETSc.KSP) -> bool:
@@ -82,17 +70,15 @@ def tested_norm(ksp: PETSc.KSP, r: PETSc.Vec, z: PETSc.Vec) -> float:
 
 def restart_length(ksp: PETSc.KSP) -> int:
     """0 for a method that has none."""
-    length, kind = Int(), ksp.getType() or ""
+    kind = ksp.getType() or ""
     if kind.endswith("gmres") or kind == "gcr":
-        with silent_errors():
-            status(
-                "KSPGCRGetRestart" if kind == "gcr" else "KSPGMRESGetRestart", ksp, byref(length)
-            )
-    return length.value
+        with ignoring_errors():
+            return get("KSPGCRGetRestart" if kind == "gcr" else "KSPGMRESGetRestart", Int, ksp)
+    return 0
 
 
 def total_iterations(ksp: PETSc.KSP) -> int:
-    return _total_iterations(ksp.handle)
+    return layout().total_iterations.read(ksp)
 
 
 class Method:
@@ -103,23 +89,19 @@ class Method:
 
     def __init__(self, ksp: PETSc.KSP, solve: Callable[[], None]) -> None:
         def once(handle: int) -> None:
-            self._restore()
+            self._in_place.close()
             solve()
 
         if ksp.getType() is None:
             ksp.setType(PETSc.KSP.Type.GMRES)
-        self._ksp, self._field = ksp, layout().ksp_solve
-        self._theirs = Operation(self._field.read(ksp))
-        self._callback: Callback | None = Callback(Operation, once)
-        self._field.write(ksp, self._callback.address)
-
-    def _restore(self) -> None:
-        if self._callback and self._field.read(self._ksp) == self._callback.address:
-            self._field.write(self._ksp, address_of(self._theirs))
+        self._ksp, self._theirs = ksp, Operation(layout().ksp_solve.read(ksp))
+        self._callback = callback(Operation, once)
+        self._in_place = ExitStack()
+        self._in_place.enter_context(layout().ksp_solve.replaced(ksp, address_of(self._callback)))
 
     def close(self) -> None:
         """Call it once PETSc has returned from the function. It ends a reference cycle."""
-        self._restore()
+        self._in_place.close()
         self._callback = None
 
     def run_applications(self) -> None:
@@ -129,7 +111,7 @@ class Method:
 def announce_new_matrices(ksp: PETSc.KSP) -> None:
     """Have its type's set-up called for each new matrix, before the PC's. See `is_solving`."""
     layout().sets_up_for_new_matrix.write(ksp, 1)
-    if not _history(ksp.handle):
+    if not get("KSPGetResidualHistory", c_void_p, ksp, unwanted=1):
         ksp.setConvergenceHistory(1, reset=True)
 
 
@@ -170,7 +152,7 @@ def show_step(ksp: PETSc.KSP, step: int, norm: float) -> None:
 
 
 def view_if_asked(ksp: PETSc.KSP) -> None:
-    call("KSPViewFromOptions", ksp, None, ctypes.c_char_p(b"-ksp_view"))
+    call("KSPViewFromOptions", ksp, None, b"-ksp_view")
 
 
 def make_stand_in(ksp: PETSc.KSP, name: str) -> None:

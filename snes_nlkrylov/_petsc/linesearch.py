@@ -1,40 +1,27 @@
 """The SNES's line search, of which petsc4py binds little."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from ctypes import byref, c_char_p, c_int, c_void_p
 
 from petsc4py import PETSc
 
-from .callbacks import Callback, Search
-from .calls import Int, Real, call, get, getter, has, library
-
-_line_search = getter("SNESGetLineSearch", c_void_p)
-_type = getter("SNESLineSearchGetType", c_char_p)
-_pre_check = getter("SNESLineSearchGetPreCheck", c_void_p, 1, 3)
-_post_check = getter("SNESLineSearchGetPostCheck", c_void_p, 1, 3)
-_damping = getter("SNESLineSearchGetDamping", Real)
-_longest = getter("SNESLineSearchGetTolerances", Real, 2, 7)
-_reason = getter("SNESLineSearchGetReason", c_int)
-_length = getter("SNESLineSearchGetLambda", Real)
+from .callbacks import OperationWithArgument, callback
+from .calls import Int, Real, call, get, has, library
 
 #: Both are PETSc's `bt` under another name. The first tells "nobody chose" from "the user chose
 #: bt". The second asks for natural damping from the first step.
 _UNCHOSEN, _NATURAL = b"nlkrylov_bt", b"nlkrylov"
 #: These take the whole of a good step.
-_CONTENT = _UNCHOSEN, _NATURAL, b"bt", b"basic", b"none"
+_WHOLE_STEPS = _UNCHOSEN, _NATURAL, b"bt", b"basic", b"none"
 #: These keep no state between steps, and take about the whole step near a root.
-_STATELESS = *_CONTENT, b"cp"
+_STATELESS = *_WHOLE_STEPS, b"cp"
 #: The default of maxstep, and that of maxlambda, which has taken its place.
 _NO_LONGEST = 1e8, 1.0
 _CUBIC = 3
 #: The number of this reason has changed along with the flag for an objective's domain.
 _FAILED_TO_REDUCE = 5 if has("SNESSetObjectiveDomainError") else 3
-_SET_SHELL = "SNESLineSearchShellSet" + (
-    "Apply" if has("SNESLineSearchShellSetApply") else "UserFunc"
-)
+_SHELL_APPLY = "Apply" if has("SNESLineSearchShellSetApply") else "UserFunc"
 
 
 def register_line_searches() -> None:
@@ -46,19 +33,16 @@ class PetscLineSearch:
     """The SNES's line search object."""
 
     def __init__(self, snes: PETSc.SNES) -> None:
-        self._address = _line_search(snes.handle)
-        self._handle = c_void_p(self._address)
+        self._handle = c_void_p(get("SNESGetLineSearch", c_void_p, snes))
 
     def _type(self) -> bytes | None:
-        return _type(self._address)
-
-    def _alpha(self) -> float:
-        return get("SNESLineSearchBTGetAlpha", Real, self._handle)
+        return get("SNESLineSearchGetType", c_char_p, self._handle)
 
     def mark_if_unchosen(self) -> None:
         """A VI type that was set before leaves `bt` behind, with a mark of its own."""
         register_line_searches()
-        if self._type() is None or (self._type() == b"bt" and self._alpha() == 0):
+        is_left = self._type() == b"bt" and not get("SNESLineSearchBTGetAlpha", Real, self._handle)
+        if is_left or self._type() is None:
             call("SNESLineSearchSetType", self._handle, _UNCHOSEN)
 
     @contextmanager
@@ -94,22 +78,26 @@ class PetscLineSearch:
         return self._type() in (_UNCHOSEN, b"bt")
 
     def takes_good_steps(self) -> bool:
-        return self._type() in _CONTENT
+        return self._type() in _WHOLE_STEPS
 
     def edits_steps(self) -> bool:
         """Whether even a step that needs no search must pass through it."""
-        at = self._address
-        has_checks = bool(_pre_check(at) or _post_check(at))
-        return has_checks or _damping(at) != 1 or _longest(at) not in _NO_LONGEST
+        return bool(
+            get("SNESLineSearchGetPreCheck", c_void_p, self._handle, unwanted=1)
+            or get("SNESLineSearchGetPostCheck", c_void_p, self._handle, unwanted=1)
+            or get("SNESLineSearchGetDamping", Real, self._handle) != 1
+            or get("SNESLineSearchGetTolerances", Real, self._handle, None, unwanted=4)
+            not in _NO_LONGEST
+        )
 
     def apply(self, x: PETSc.Vec, f: PETSc.Vec, norm: float, step: PETSc.Vec) -> float | None:
         """Move x along -step and update f. Returns the step length, or None on failure."""
         call("SNESLineSearchApply", self._handle, x, f, byref(Real(norm)), step)
-        return None if _reason(self._address) else self.length()
+        return None if get("SNESLineSearchGetReason", c_int, self._handle) else self.length()
 
     def length(self) -> float:
         """The part of its step that the last search took."""
-        return _length(self._address)
+        return get("SNESLineSearchGetLambda", Real, self._handle)
 
     def norms(self) -> tuple[float, float]:
         """Those of x and of the step, as the last search left them."""
@@ -124,9 +112,9 @@ class PetscLineSearch:
     @contextmanager
     def replaced_by(self, search: Callable[[], None]) -> Iterator[None]:
         """Meanwhile the loop calls this function, which ends by calling `conclude`."""
-        kind, callback = self._type(), Callback(Search, lambda *_: search())
+        kind, pointer = self._type(), callback(OperationWithArgument, lambda *_: search())
         call("SNESLineSearchSetType", self._handle, b"shell")
-        call(_SET_SHELL, self._handle, callback.pointer, None)
+        call(f"SNESLineSearchShellSet{_SHELL_APPLY}", self._handle, pointer, None)
         try:
             yield
         finally:

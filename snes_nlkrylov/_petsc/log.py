@@ -1,13 +1,11 @@
 """Listening to the beginnings and ends of PETSc's events, whether or not the program logs them."""
 
-from __future__ import annotations
-
 import ctypes
 import functools
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from ctypes import byref, c_int, c_void_p
-from typing import Protocol
+from typing import Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -20,19 +18,15 @@ _Logger = ctypes.PYFUNCTYPE(c_int, c_int, c_int, *[c_void_p] * 4)
 _PETSC_ERR_SIG = 59
 
 
-class Listener(Protocol):
-    """Is told of events by their places in the list of names."""
-
-    def begin(self, place: int) -> None: ...
-    def end(self, place: int) -> None: ...
-
-
 class Events:
-    """Some of PETSc's events, and those who listen to them at present."""
+    """Some of PETSc's events, and those who listen to them at present.
+
+    A listener's `begin` and `end` are called with an event's place in the list of names.
+    """
 
     def __init__(self, names: Sequence[str]) -> None:
         self._places = {PETSc.Log.Event(name).id: place for place, name in enumerate(names)}
-        self._listeners: list[Listener] = []
+        self._listeners: list[Any] = []
         self._interruptions: list[BaseException] = []
         #: Before PETSc 3.20 there is one logger, so the program's own must be called from ours.
         self._programs_loggers: dict[str, Callable[..., int]] = {}
@@ -62,7 +56,7 @@ class Events:
                 status = _PETSC_ERR_SIG
 
     @contextmanager
-    def told_to(self, listener: Listener) -> Iterator[None]:
+    def told_to(self, listener: Any) -> Iterator[None]:
         with ExitStack() as stack:
             if not self._listeners:
                 if not PETSc.Log.isActive():

@@ -1,14 +1,11 @@
 """The SNES's matrices, and differenced products."""
 
-from __future__ import annotations
-
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from ctypes import c_int, c_int64, c_void_p
 
 from petsc4py import PETSc
 
-from .calls import COMPLEX, Int, Real, call, get, getter, library, silent_errors, status
+from .calls import COMPLEX, Int, Real, call, get, ignoring_errors, library
 from .layout import layout
 
 #: Matrix and PC types whose work is code of the application.
@@ -16,17 +13,13 @@ SHELLS = "shell", "python"
 #: Matrix types with no entries.
 MATRIX_FREE = "mffd", *SHELLS
 _MATOP_MULT = 3
-
-_callback = getter("SNESGetJacobian", c_void_p, 3, 5)
-_jacobian_lag = getter("SNESGetLagJacobian", Int)
-_pc_lag = getter("SNESGetLagPreconditioner", Int)
-_nonzero_state = getter("MatGetNonzeroState", c_int64)
+_LAGS = "SNESGetLagJacobian", "SNESGetLagPreconditioner"
 
 
 def jacobian_of(snes: PETSc.SNES) -> tuple[PETSc.Mat, PETSc.Mat, bool]:
     """The operator, the preconditioning matrix, and whether a callback fills them."""
     operator, matrix, _ = snes.getJacobian()
-    return operator, matrix, bool(_callback(snes.handle))
+    return operator, matrix, bool(get("SNESGetJacobian", c_void_p, snes, None, None, unwanted=1))
 
 
 def set_up_matrices(snes: PETSc.SNES) -> None:
@@ -60,11 +53,11 @@ def set_differencing_error(mat: PETSc.Mat, error: float) -> None:
 
 
 def application_sets_lag(snes: PETSc.SNES) -> bool:
-    return _jacobian_lag(snes.handle) != 1 or _pc_lag(snes.handle) != 1
+    return any(get(name, Int, snes) != 1 for name in _LAGS)
 
 
 def nonzero_state(mat: PETSc.Mat) -> int:
-    return _nonzero_state(mat.handle)
+    return get("MatGetNonzeroState", c_int64, mat)
 
 
 def can_multiply(mat: PETSc.Mat) -> bool:
@@ -75,10 +68,11 @@ def can_multiply(mat: PETSc.Mat) -> bool:
 
 def has_row_sizes(mat: PETSc.Mat, scratch: PETSc.Vec) -> bool:
     """Whether the type of matrix supports `row_sizes`."""
-    if not mat.getType().endswith(("aij", "dense")) or mat.getType().endswith("kaij"):
-        return False
-    with silent_errors():
-        return not status("MatGetRowMaxAbs", mat, scratch, None)
+    if mat.getType().endswith(("aij", "dense")) and not mat.getType().endswith("kaij"):
+        with ignoring_errors():
+            call("MatGetRowMaxAbs", mat, scratch, None)
+            return True
+    return False
 
 
 def row_sizes(mat: PETSc.Mat, out: PETSc.Vec) -> None:
@@ -86,16 +80,9 @@ def row_sizes(mat: PETSc.Mat, out: PETSc.Vec) -> None:
     out.stateIncrease()
 
 
-@contextmanager
-def lent_operator(snes: PETSc.SNES, operator: PETSc.Mat) -> Iterator[None]:
+def lent_operator(snes: PETSc.SNES, operator: PETSc.Mat) -> AbstractContextManager[None]:
     """Meanwhile a line search finds this Jacobian. SNESSetJacobian could not be undone."""
-    field = layout().operator
-    before = field.read(snes)
-    field.write(snes, operator.handle)
-    try:
-        yield
-    finally:
-        field.write(snes, before)
+    return layout().operator.replaced(snes, operator.handle)
 
 
 def hermitian_flag(mat: PETSc.Mat) -> bool | None:

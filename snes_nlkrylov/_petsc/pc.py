@@ -1,15 +1,13 @@
 """KSPs and PCs: sharing a PC, setting it up, and getting over its failure."""
 
-from __future__ import annotations
-
 import ctypes
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from ctypes import byref, c_char_p, c_int, c_void_p
+from contextlib import contextmanager
+from ctypes import byref, c_int, c_void_p
 
 from petsc4py import PETSc
 
-from .calls import Int, call, free, get, getter, has, silent_errors
+from .calls import Int, call, constructor, get, has, ignoring_errors
 from .layout import layout
 from .matrices import SHELLS
 
@@ -18,8 +16,6 @@ ZERO_PIVOT = 71, 81
 _FACTORS = "ilu", "icc", "lu", "cholesky"
 _MAY_HOLD_SHELLS = *SHELLS, "composite", "ksp", "mg", "mat"
 _PASS_ON_REUSE = "bjacobi", "composite", "mg", "gamg"
-_reuses = getter("PCGetReusePreconditioner", c_int)
-_has_matrix = getter("PCGetOperatorsSet", c_int, 2, 3)
 
 
 def leave_pc_options_alone(ksp: PETSc.KSP) -> None:
@@ -58,13 +54,11 @@ def set_up_pc(pc: PETSc.PC) -> bool:
 def lent_pc(ksp: PETSc.KSP, pc: PETSc.PC) -> Iterator[None]:
     """Meanwhile the KSP has this PC, with its operators."""
     own = ksp.getPC()
-    if own != pc:
-        ksp.setPC(pc)
+    ksp.setPC(pc)
     try:
         yield
     finally:
-        if own != pc:
-            ksp.setPC(own)
+        ksp.setPC(own)
 
 
 def set_finest_matrix(pc: PETSc.PC, matrix: PETSc.Mat, is_held: bool) -> None:
@@ -78,7 +72,7 @@ def set_finest_matrix(pc: PETSc.PC, matrix: PETSc.Mat, is_held: bool) -> None:
 
 
 def reuses(pc: PETSc.PC) -> bool:
-    return bool(_reuses(pc.handle))
+    return bool(get("PCGetReusePreconditioner", c_int, pc))
 
 
 def stop_reusing(pc: PETSc.PC) -> None:
@@ -87,27 +81,19 @@ def stop_reusing(pc: PETSc.PC) -> None:
     Block Jacobi and a composite PC copy it as they are applied, but not when transposed.
     """
     pc.setReusePreconditioner(False)
-    if pc.getType() in _PASS_ON_REUSE:
-        with silent_errors():
-            _stop_reusing_in_parts(pc)
+    _stop_reusing_in_parts(pc)
 
 
-def _stop_reusing_in_parts(pc: PETSc.PC | c_void_p) -> None:
-    kind = (get("PCGetType", c_char_p, pc) or b"").decode()
-    with suppress(PETSc.Error):  # A part may never have been set up.
-        for part in _parts(pc, kind) if kind in _PASS_ON_REUSE else ():
-            if not kind.endswith("mg"):
-                call("PCSetReusePreconditioner", part, 0)
-            _stop_reusing_in_parts(part)
+def _stop_reusing_in_parts(pc: PETSc.PC) -> None:
+    for part in _parts(pc) if pc.getType() in _PASS_ON_REUSE else ():
+        if not pc.getType().endswith("mg"):
+            part.setReusePreconditioner(False)
+        _stop_reusing_in_parts(part)
 
 
 def may_call_application(operator: PETSc.Mat, pc: PETSc.PC) -> bool:
     """Whether a product or the PC may run code of the application's."""
     return operator.getType() in (*SHELLS, "composite") or pc.getType() in _MAY_HOLD_SHELLS
-
-
-def has_operators(pc: PETSc.PC) -> bool:
-    return bool(_has_matrix(pc.handle))
 
 
 def is_set_up(pc: PETSc.PC) -> bool:
@@ -130,14 +116,9 @@ def has_hooks(pc: PETSc.PC) -> bool:
 @contextmanager
 def without_hooks(pc: PETSc.PC) -> Iterator[None]:
     """For a solve inside a KSPSolve that has run those hooks already."""
-    hooks = [(field, field.read(pc)) for field in layout().pc_hooks]
-    for field, _ in hooks:
-        field.write(pc, None)
-    try:
+    pre, post = layout().pc_hooks
+    with pre.replaced(pc, None), post.replaced(pc, None):
         yield
-    finally:
-        for field, hook in hooks:
-            field.write(pc, hook)
 
 
 def redundant_type(pc: PETSc.PC) -> str:
@@ -147,12 +128,9 @@ def redundant_type(pc: PETSc.PC) -> str:
 
 def entries_a_row(mat: PETSc.Mat) -> float:
     """0 if the matrix keeps that to itself."""
-    try:
-        with silent_errors():
-            entries = mat.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
-    except PETSc.Error:
-        entries = 0.0
-    return entries / max(mat.getSize()[0], 1)
+    with ignoring_errors():
+        return mat.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"] / max(mat.getSize()[0], 1)
+    return 0.0
 
 
 def factor_size(pc: PETSc.PC) -> tuple[float, bool]:
@@ -169,73 +147,57 @@ def factors_in_place(pc: PETSc.PC) -> bool:
 def get_over_failure(pc: PETSc.PC) -> bool:
     """Whether its set-up has failed on this rank. Leaves it fit for the next matrix."""
     has_failed = has_failed_here(pc)
-    if has_operators(pc):
+    if get("PCGetOperatorsSet", c_int, pc, None):
         _clear_failure(pc)
         pc.getOperators()[1].stateIncrease()
     return has_failed
 
 
-def _clear_failure(pc: PETSc.PC | c_void_p) -> None:
+def _clear_failure(pc: PETSc.PC) -> None:
     """ILU would keep a zero pivot's error for ever, however good the next matrix is."""
-    kind, has_failed = (get("PCGetType", c_char_p, pc) or b"").decode(), has_failed_here(pc)
+    has_failed = has_failed_here(pc)
     call("PCSetFailedReason", pc, 0)
-    with silent_errors(), suppress(PETSc.Error):  # A part may never have been set up.
-        if kind in _FACTORS:
-            _clear_factors(pc, has_failed)
-        for part in _parts(pc, kind):
-            _clear_failure(part)
-
-
-def _clear_factors(pc: PETSc.PC | c_void_p, has_failed: bool) -> None:
-    if get("PCFactorGetMatSolverType", c_char_p, pc) == b"petsc":
-        if factors := c_void_p(get("PCFactorGetMatrix", c_void_p, pc)):
-            call("MatFactorClearError", factors)
+    for part in _parts(pc):
+        _clear_failure(part)
+    if pc.getType() not in _FACTORS:
         return
-    # MUMPS never factors again after a failure, and raises in the next solve. It must start anew.
-    # A parallel package reports its failure on every rank.
-    if has_failed:
-        matrices = c_void_p(), c_void_p()
-        call("PCGetOperators", pc, *map(byref, matrices))
-        for matrix in matrices:
-            call("PetscObjectReference", matrix)
-        call("PCReset", pc)
-        call("PCSetOperators", pc, *matrices)
-        for matrix in matrices:
-            call("PetscObjectDereference", matrix)
+    with ignoring_errors():  # It may never have been set up.
+        if pc.getFactorSolverType() == "petsc":
+            if factors := pc.getFactorMatrix():
+                call("MatFactorClearError", factors)
+        elif has_failed:
+            # MUMPS never factors again after a failure, which it reports on every rank.
+            matrices = pc.getOperators()
+            pc.reset()
+            pc.setOperators(*matrices)
 
 
-def has_failed_here(pc: PETSc.PC | c_void_p) -> bool:
+def has_failed_here(pc: PETSc.PC) -> bool:
     name = "PCGetFailedReasonRank" if has("PCGetFailedReasonRank") else "PCGetFailedReason"
     return bool(get(name, c_int, pc))
 
 
 def block_types(pc: PETSc.PC) -> set[str]:
     """Those of this rank's blocks, for a PC that is set up."""
-    blocks = _parts(pc, pc.getType())
-    return {(get("PCGetType", c_char_p, block) or b"").decode() for block in blocks}
+    return {block.getType() or "" for block in _parts(pc)}
 
 
-def _parts(pc: PETSc.PC | c_void_p, kind: str) -> list[c_void_p]:
-    """The PCs of the blocks, splits or levels."""
-    if kind == "composite":
-        parts = range(get("PCCompositeGetNumberPC", Int, pc))
-        return [c_void_p(get("PCCompositeGetPC", c_void_p, pc, Int(part))) for part in parts]
-    if kind in ("mg", "gamg"):
-        levels = range(get("PCMGGetLevels", Int, pc))
-        handles = [get("PCMGGetSmoother", c_void_p, pc, Int(level)) for level in levels]
-    elif kind in ("bjacobi", "asm", "fieldsplit"):
-        count, solvers = Int(), ctypes.POINTER(c_void_p)()
-        if kind == "fieldsplit":
-            call("PCFieldSplitGetSubKSP", pc, byref(count), byref(solvers))
-        else:
+def _parts(pc: PETSc.PC) -> list[PETSc.PC]:
+    """The PCs of the blocks, splits or levels. Some types have none until they are set up."""
+    kind, solvers = pc.getType(), []
+    with ignoring_errors():
+        if kind == "composite":
+            return [pc.getCompositePC(i) for i in range(get("PCCompositeGetNumberPC", Int, pc))]
+        if kind in ("mg", "gamg"):
+            solvers = [pc.getMGSmoother(level) for level in range(pc.getMGLevels())]
+        elif kind == "fieldsplit":
+            solvers = pc.getFieldSplitSubKSP()
+        elif kind in ("bjacobi", "asm"):
+            count, handles = Int(), ctypes.POINTER(c_void_p)()
             name = "PCASMGetSubKSP" if kind == "asm" else "PCBJacobiGetSubKSP"
-            call(name, pc, byref(count), None, byref(solvers))
-        handles = solvers[: count.value] if solvers else []
-        if kind == "fieldsplit":
-            free(solvers)
-    else:
-        return []
-    return [c_void_p(get("KSPGetPC", c_void_p, c_void_p(ksp))) for ksp in handles if ksp]
+            call(name, pc, byref(count), None, byref(handles))
+            solvers = list(map(constructor("KSP"), handles[: count.value] if handles else []))
+    return [ksp.getPC() for ksp in solvers if ksp]
 
 
 def follow_solution(pc: PETSc.PC, x: PETSc.Vec) -> None:

@@ -1,7 +1,5 @@
 """The process: citations, an embedded interpreter, exceptions, and the exit."""
 
-from __future__ import annotations
-
 import atexit
 import ctypes
 import functools
@@ -14,6 +12,11 @@ from ctypes import c_int, c_void_p
 from petsc4py import PETSc
 
 from .calls import UnknownPetsc, call, get, variable
+
+#: PETSc 3.18 destroys leftover objects after the interpreter has gone, and crashes on any of
+#: type "python". Raw handles are kept, since a reference would keep the objects alive.
+_python_objects: dict[int, str] = {}
+_HARMLESS_TYPES = {"SNES": b"ksponly", "KSP": b"preonly", "Mat": b"shell"}
 
 
 @functools.cache
@@ -42,9 +45,8 @@ def visible_errors(solver: PETSc.Object) -> Iterator[None]:
 def show_error(solver: PETSc.Object, error: Exception) -> None:
     # PETSc has reported its own errors already.
     if is_embedded() and not isinstance(error, PETSc.Error):
-        text = (
-            str(error) if isinstance(error, ValueError | UnknownPetsc) else traceback.format_exc()
-        )
+        is_explained = isinstance(error, ValueError | UnknownPetsc)
+        text = str(error) if is_explained else traceback.format_exc()
         print(f"[{solver.comm.rank}] snes_nlkrylov: {text}", file=sys.stderr, flush=True)
 
 
@@ -63,15 +65,8 @@ def wants_help() -> bool:
     return bool(get("PetscOptionsHasHelp", c_int, None))
 
 
-# PETSc 3.18 destroys leftover objects after the interpreter has gone, and crashes on any of
-# type "python". Raw handles are kept, since a reference would keep the objects alive.
-_python_objects: dict[int, tuple[str, bytes]] = {}
-_HARMLESS_TYPES = {"SNES": b"ksponly", "KSP": b"preonly", "Mat": b"shell"}
-
-
 def retire_at_exit(obj: PETSc.Object) -> None:
-    kind = obj.getClassName()
-    _python_objects[obj.handle] = f"{kind}SetType", _HARMLESS_TYPES[kind]
+    _python_objects[obj.handle] = obj.getClassName()
 
 
 def forget(obj: PETSc.Object) -> None:
@@ -82,5 +77,5 @@ def forget(obj: PETSc.Object) -> None:
 def _retire() -> None:
     # A C or Fortran program ends the interpreter in PetscFinalize, after the types are gone.
     while _python_objects and not (PETSc.Sys.isFinalized() or is_embedded()):
-        handle, (setter, harmless_type) = _python_objects.popitem()
-        call(setter, c_void_p(handle), harmless_type)
+        handle, kind = _python_objects.popitem()
+        call(f"{kind}SetType", c_void_p(handle), _HARMLESS_TYPES[kind])

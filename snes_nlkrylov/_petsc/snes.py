@@ -1,34 +1,25 @@
 """The SNES: reasons, counters, flags, hooks and nonlinear preconditioners."""
 
-from __future__ import annotations
-
-import functools
 from collections.abc import Callable
-from ctypes import byref, c_int, c_void_p
+from ctypes import c_int, c_void_p
 from functools import cache, partial
 
 from petsc4py import PETSc
 
-from .callbacks import Callback, Hook, Operation, run, with_traps
-from .calls import Int, Real, address, call, get, getter, library
+from .callbacks import Hook, Operation, address_of, callback, run, with_traps
+from .calls import Int, Real, address, call, get, library
 from .fields import Field
 from .layout import layout
 
+#: The solve of a SNES's type.
+Loop = Callable[[PETSc.SNES], None]
 Reason = PETSc.SNES.ConvergedReason
 DIVERGED_NOT_FINITE: int = getattr(Reason, "DIVERGED_FUNCTION_NANORINF", None) or (
     Reason.DIVERGED_FNORM_NAN
 )
-
 #: For each update hook of ours that is at work, the application's own or None.
-displaced_hooks: dict[int | None, int | None] = {}
+_displaced_hooks: dict[int | None, int | None] = {}
 _FUNCTION_UNPRECONDITIONED, _FUNCTION_PRECONDITIONED = 0, 1
-
-
-_checks_jacobian_domain = getter("SNESGetCheckJacobianDomainError", c_int)
-_function = getter("SNESGetFunction", c_void_p, 2, 4)
-_function_context = getter("SNESGetFunction", c_void_p, 3, 4)
-_objective = getter("SNESGetObjective", c_void_p, 1, 3)
-_time_step = getter("TSGetTimeStep", Real)
 
 
 def set_reason(snes: PETSc.SNES, reason: int) -> None:
@@ -61,7 +52,7 @@ def function_domain_error_here(snes: PETSc.SNES) -> bool:
 
 
 def checks_jacobian_domain(snes: PETSc.SNES) -> bool:
-    return bool(_checks_jacobian_domain(snes.handle))
+    return bool(get("SNESGetCheckJacobianDomainError", c_int, snes))
 
 
 def take_jacobian_domain_error(snes: PETSc.SNES) -> bool:
@@ -82,7 +73,7 @@ def _take_flag(field: Field, snes: PETSc.SNES) -> bool:
 def has_update_hook(snes: PETSc.SNES) -> bool:
     """Whether the application has one, which a hook of ours may have displaced."""
     hook = layout().update_hook.read(snes)
-    return bool(displaced_hooks.get(hook, hook))
+    return bool(_displaced_hooks.get(hook, hook))
 
 
 def run_update_hook(snes: PETSc.SNES) -> None:
@@ -97,8 +88,7 @@ def set_norms(snes: PETSc.SNES, x_norm: float, step_norm: float) -> None:
 
 
 def add_linear_iterations(snes: PETSc.SNES, count: int) -> None:
-    field = layout().linear_iterations
-    field.write(snes, field.read(snes) + count)
+    _add(layout().linear_iterations, snes, count)
 
 
 def clear_failures(snes: PETSc.SNES) -> None:
@@ -108,33 +98,35 @@ def clear_failures(snes: PETSc.SNES) -> None:
 
 def count_linear_failure(snes: PETSc.SNES) -> bool:
     """True if the application allows no more."""
-    failures = _count(layout().linear_failures, snes)
+    failures = _add(layout().linear_failures, snes, 1)
     return 0 <= snes.getMaxKSPFailures() <= failures
 
 
 def count_step_failure(snes: PETSc.SNES) -> bool:
     """The same for a line search."""
-    failures = _count(layout().step_failures, snes)
+    failures = _add(layout().step_failures, snes, 1)
     return 0 <= snes.getMaxStepFailures() <= failures
 
 
-def _count(field: Field, snes: PETSc.SNES) -> int:
-    field.write(snes, field.read(snes) + 1)
+def _add(field: Field, snes: PETSc.SNES, count: int) -> int:
+    field.write(snes, field.read(snes) + count)
     return field.read(snes)
 
 
 def has_own_test(snes: PETSc.SNES) -> bool:
     # A VI type leaves its own default behind, also for the type that follows it.
-    return layout().test.read(snes) not in _default_tests()
+    defaults = address("SNESConvergedDefault"), _set_by("SNESCreate_VINEWTONRSLS", layout().test)
+    return layout().test.read(snes) not in defaults
 
 
-@functools.cache
-def _default_tests() -> tuple[int | None, int | None]:
+@cache
+def _set_by(creator: str, field: Field) -> int:
+    """What a type puts into the field. Under the launcher its name leads to another creator."""
     scratch = PETSc.SNES().create(PETSc.COMM_SELF)
-    call("SNESCreate_VINEWTONRSLS", scratch)
-    for_bounds = layout().test.read(scratch)
+    call(creator, scratch)
+    function = field.read(scratch)
     scratch.destroy()
-    return address("SNESConvergedDefault"), for_bounds
+    return function
 
 
 def takes_fixed_steps(snes: PETSc.SNES) -> bool:
@@ -142,67 +134,43 @@ def takes_fixed_steps(snes: PETSc.SNES) -> bool:
 
 
 def has_objective(snes: PETSc.SNES) -> bool:
-    return bool(_objective(snes.handle))
+    return bool(get("SNESGetObjective", c_void_p, snes, unwanted=1))
 
 
 def time_step(snes: PETSc.SNES) -> float:
     """That of the TS whose stages the SNES solves, or 0."""
-    if _function(snes.handle) != address("SNESTSFormFunction"):
+    if get("SNESGetFunction", c_void_p, snes, None, unwanted=1) != address("SNESTSFormFunction"):
         return 0.0
-    return abs(_time_step(_function_context(snes.handle)))
+    ts = c_void_p(get("SNESGetFunction", c_void_p, snes, None, None))
+    return abs(get("TSGetTimeStep", Real, ts))
 
 
 def keeps_history(snes: PETSc.SNES) -> bool:
-    norms = c_void_p()
-    call("SNESGetConvergenceHistory", snes, byref(norms), None, byref(Int()))
-    return bool(norms)
-
-
-# PETSc's own Newton loop, and the places in it where our code runs.
-
-Loop = Callable[[PETSc.SNES], None]
-
-
-@cache
-def _newtonls_solve() -> Callable[[int], int]:
-    scratch = PETSc.SNES().create(PETSc.COMM_SELF)
-    # The launcher may have registered another creator under the name newtonls.
-    call("SNESCreate_NEWTONLS", scratch)
-    solve = Operation(layout().snes_solve.read(scratch))
-    scratch.destroy()
-    return solve
+    return bool(get("SNESGetConvergenceHistory", c_void_p, snes, unwanted=2))
 
 
 def newtons_loop(snes: PETSc.SNES) -> None:
     """SNESSolve_NEWTONLS. It uses no private data, so it runs on a SNES of any type."""
-    run(_newtonls_solve(), snes.handle)
+    run(Operation(_set_by("SNESCreate_NEWTONLS", layout().snes_solve)), snes.handle)
 
 
 def run_with_hook(
     loop: Loop, snes: PETSc.SNES, before_step: Callable[[int, Callable[[], None]], None]
 ) -> None:
     """`before_step` takes the update hook's place. It gets the iteration, and that hook to call."""
-    field = layout().update_hook
-    theirs = field.read(snes)
+    theirs = layout().update_hook.read(snes)
 
     def ours(handle: int, iteration: int) -> None:
-        hook = partial(with_traps, run, Hook(theirs), handle, iteration) if theirs else _nothing
+        hook = partial(with_traps, run, Hook(theirs), handle, iteration) if theirs else lambda: None
         before_step(iteration, hook)
 
-    callback = Callback(Hook, ours)
-    field.write(snes, callback.address)
-    displaced_hooks[callback.address] = theirs
+    pointer = callback(Hook, ours)
+    _displaced_hooks[at := address_of(pointer)] = theirs
     try:
-        with_traps(loop, snes)
+        with layout().update_hook.replaced(snes, at):
+            with_traps(loop, snes)
     finally:
-        del displaced_hooks[callback.address]
-        # A callback may have set another hook in the meantime.
-        if field.read(snes) == callback.address:
-            field.write(snes, theirs)
-
-
-def _nothing() -> None:
-    pass
+        del _displaced_hooks[at]
 
 
 def assemble(snes: PETSc.SNES, x: PETSc.Vec) -> None:

@@ -1,7 +1,5 @@
 """Vectors: fused dot products, layouts and locks."""
 
-from __future__ import annotations
-
 import ctypes
 from collections.abc import Sequence
 from ctypes import byref, c_int, c_void_p
@@ -9,30 +7,17 @@ from ctypes import byref, c_int, c_void_p
 import numpy as np
 from petsc4py import PETSc
 
-from .calls import (
-    Array,
-    Int,
-    call,
-    free,
-    get,
-    has,
-    pointer,
-    silent_errors,
-    status,
-    variable,
-)
+from .calls import Array, Int, call, constructor, free, get, has, ignoring_errors, pointer, variable
+
+_COUNTERS = "petsc_allreduce_ct", "petsc_allreduce_ct_th"
+_reduction_counters = [variable(ctypes.c_double, name) for name in _COUNTERS if has(name)]
 
 
 def multi_dots(pairs: Sequence[tuple[PETSc.Vec, Sequence[PETSc.Vec]]], fused: bool) -> list[Array]:
     """For each (w, vectors) the products vᴴw; with `fused`, all in one reduction."""
     results = [np.zeros(len(vectors), PETSc.ScalarType) for _, vectors in pairs]
     calls = [
-        (
-            w,
-            Int(len(vectors)),
-            (c_void_p * len(vectors))(*[v.handle for v in vectors]),
-            pointer(r),
-        )
+        (w, Int(len(vectors)), (c_void_p * len(vectors))(*[v.handle for v in vectors]), pointer(r))
         for (w, vectors), r in zip(pairs, results)
         if vectors
     ]
@@ -42,13 +27,6 @@ def multi_dots(pairs: Sequence[tuple[PETSc.Vec, Sequence[PETSc.Vec]]], fused: bo
     return results
 
 
-_reduction_counters = [
-    variable(ctypes.c_double, name)
-    for name in ("petsc_allreduce_ct", "petsc_allreduce_ct_th")
-    if has(name)
-]
-
-
 def log_reduction() -> None:
     """Count an MPI_Allreduce of ours in -log_view, as petsclog.h does for C code."""
     for counter in _reduction_counters:
@@ -56,11 +34,8 @@ def log_reduction() -> None:
 
 
 def is_ghosted(vec: PETSc.Vec) -> bool:
-    local = c_void_p()
-    call("VecGhostGetLocalForm", vec, byref(local))
-    ghosted = local.value not in (None, vec.handle)
-    call("VecGhostRestoreLocalForm", vec, byref(local))
-    return ghosted
+    with vec.localForm() as local:
+        return local.handle not in (0, vec.handle)
 
 
 def copy_layout(source: PETSc.Vec, targets: Sequence[PETSc.Vec]) -> None:
@@ -92,15 +67,11 @@ def unlock(vec: PETSc.Vec) -> None:
 def fields_of_dm(dm: PETSc.DM) -> list[Array]:
     """This rank's global indices of each field. A shell with no fields of its own has none."""
     count, sets = Int(), ctypes.POINTER(c_void_p)()
-    with silent_errors():
-        if status("DMCreateFieldDecomposition", dm, byref(count), None, byref(sets), None):
-            return []
+    with ignoring_errors():
+        call("DMCreateFieldDecomposition", dm, byref(count), None, byref(sets), None)
     fields = []
     for handle in map(c_void_p, sets[: count.value] if sets else []):
-        length, indices = get("ISGetLocalSize", Int, handle), ctypes.POINTER(Int)()
-        call("ISGetIndices", handle, byref(indices))
-        fields.append(np.array(indices[:length], int))
-        call("ISRestoreIndices", handle, byref(indices))
+        fields.append(np.array(constructor("IS")(handle).getIndices(), int))
         call("ISDestroy", byref(handle))
     if sets:
         free(sets)

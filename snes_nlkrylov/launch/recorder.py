@@ -1,143 +1,136 @@
-"""Writes a line of JSON for each solve, for `nlkrylov compare` to read."""
+"""Writes a line of JSON for each solve, which `trials` reads as a `Solve`."""
 
-from __future__ import annotations
-
+import functools
 import json
 import math
 import os
-import tempfile
 import time
 from collections import defaultdict
 from collections.abc import Callable
-from typing import IO, Any, NamedTuple
+from pathlib import Path
+from typing import Any
 
+import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from .._petsc.callbacks import without_traps
-from .._petsc.snes import Loop, keeps_history
+from .._petsc.calls import Array
+from .._petsc.snes import keeps_history
 from ..methods import Guest
 from ..snes.summary import Meter, family_of
-from .fingerprint import fingerprint
+from .trials import Outcome
 
-#: How long a process that has made its solves waits for `compare` to end it. If `compare` has
-#: died, the process then ends itself.
+#: How long a process that has made its solves waits to be stopped, before it ends itself.
 _WAIT_SECONDS = 60
-
-
-class Outcome(NamedTuple):
-    """How a solve ended, and how far from the root its tolerances let it end."""
-
-    converged: bool
-    iterations: int
-    #: The loosest of its relative tolerances.
-    relative: float
-    #: The share of the first residual that it left, or that its absolute tolerance let it leave.
-    reduction: float
-    #: An absolute tolerance on the step.
-    absolute: float = 0.0
+#: The relative standard deviation of a distance between fingerprints is 1/sqrt(2·_BINS).
+_BINS = 32
+#: An entry is cut into two integers of this many bits. Sums of 2²⁶ of those are exact in a double.
+_BITS = 26
 
 
 class Recorder:
     """Times the outermost solves of this process. The first rank of each solver writes."""
 
-    def __init__(self, folder: str, most_solves: int | None, began: float) -> None:
-        self._folder, self._most_solves = folder, most_solves
-        self._file: IO[str] | None = None
-        self._rank = PETSc.COMM_WORLD.rank
+    def __init__(self, began: float, folder: str, is_baseline: bool, most_solves: int | None):
+        self._path = Path(folder, f"{os.urandom(8).hex()}.jsonl")
+        self.is_baseline, self._most_solves, self._solves = is_baseline, most_solves, 0
         self._meters: dict[str, Meter] = defaultdict(Meter)
-        self._solves = 0
         self._is_recording = False
         self._guest: Guest | None = None
-        #: The seconds spent on loading this package, and those spent on recording.
-        self._start_up, self._recording = time.perf_counter() - began, 0.0
+        # Newton's run loads this package only to be recorded.
+        self._overhead = time.perf_counter() - began if is_baseline else 0.0
 
-    def record_snes(self, snes: PETSc.SNES, loop: Loop, guest: Guest | None) -> None:
-        """Solve with the guest, or with Newton alone if there is none."""
-        self._guest = guest
+    def record_snes(self, snes: PETSc.SNES, run: Callable[[], None], guest: Guest | None) -> None:
+        """`run` solves with the guest, or with Newton alone if there is none."""
+
+        def solve() -> Outcome:
+            self._guest = guest
+            run()
+            rtol, atol, stol, _ = snes.getTolerances()
+            iterations, norms = snes.getIterationNumber(), snes.getConvergenceHistory()[0]
+            # A history of the program's own may hold earlier solves too.
+            first = float(norms[max(0, len(norms) - iterations - 1)]) if len(norms) else 0.0
+            left = max(atol, snes.getFunctionNorm())
+            reduction = left / first if left < first < math.inf else 1.0
+            return Outcome(snes.getConvergedReason() > 0, iterations, max(rtol, stol), reduction)
+
         if not keeps_history(snes):
             snes.setConvergenceHistory(1, reset=True)
-        self.record(
-            snes.getOptionsPrefix() or "",
-            snes.getSolution(),
-            lambda: guest.solve(snes, loop) if guest else loop(snes),
-            lambda: _outcome(snes),
-        )
+        self.record(snes.getOptionsPrefix() or "", snes.getSolution(), solve)
 
-    def record(
-        self, prefix: str, x: PETSc.Vec, solve: Callable[[], object], end: Callable[[], Outcome]
-    ) -> None:
-        """`solve` finds x, and `end` then tells how. A solve that raises counts as a failure."""
-        if self._is_recording:  # This is the SNES inside an adapter.
-            solve()
-            return
-        entered, name = time.perf_counter(), family_of(prefix)
-        start, meter = without_traps(fingerprint, x), self._meters[name]
-        self._is_recording = True
-        with meter.running():
-            began = time.perf_counter()
-            try:
-                solve()
-            except BaseException:
-                # The other ranks may not have raised, so nothing here is collective.
-                self._note(name, x, time.perf_counter() - began, Outcome(False, 0, 0, 1), None, 0)
-                raise
-            finally:
-                self._is_recording = False
-            seconds = time.perf_counter() - began
-        solution = without_traps(fingerprint, x)
-        moved = math.dist(start, solution) if start and solution else 0.0
-        self._recording += time.perf_counter() - entered - seconds
-        self._note(name, x, seconds, end(), solution, moved)
+    def record(self, prefix: str, x: PETSc.Vec, solve: Callable[[], Outcome]) -> Outcome:
+        """`solve` finds x. If it raises, that is recorded as a failure."""
+        if self._is_recording:  # This is the SNES that stands in for a NewtonSolver.
+            return solve()
+        entered, meter = time.perf_counter(), self._meters[family_of(prefix)]
+        start, earlier_seconds = without_traps(fingerprint, x), meter.figures()[2]
+        outcome, solution = Outcome(), None
+        self._is_recording, self._guest = True, None
+        try:
+            with meter.running():
+                outcome = solve()
+            solution = without_traps(fingerprint, x)
+        finally:
+            # The other ranks may not have raised, so nothing here is collective.
+            self._is_recording = False
+            work, _, seconds = meter.figures()
+            self._overhead += time.perf_counter() - entered - (seconds - earlier_seconds)
+            if x.comm.rank == 0:
+                self._write(
+                    solver=family_of(prefix),
+                    seconds=seconds - earlier_seconds,
+                    size=x.getSize(),
+                    solution=solution,
+                    moved=math.dist(start, solution) if start and solution else 0.0,
+                    level=self._guest.level if self._guest else "",
+                    level_cause=self._guest.level_cause if self._guest else "",
+                    work=[(w.count, w.seconds, t) for w, t in zip(work, meter.first_calls())],
+                    **vars(outcome),
+                )
+        return outcome
 
-    def _note(
-        self,
-        name: str,
-        x: PETSc.Vec,
-        seconds: float,
-        outcome: Outcome,
-        solution: list[float] | None,
-        moved: float,
-    ) -> None:
-        guest, self._guest = self._guest, None
-        if x.comm.rank:
-            return
-        began, meter = time.perf_counter(), self._meters[name]
+    def _write(self, **record: Any) -> None:
+        record.update(rank=PETSc.COMM_WORLD.rank, ended_at=time.time(), overhead=self._overhead)
+        with self._path.open("a") as file:
+            file.write(json.dumps(record) + "\n")
+        self._overhead = time.time() - record["ended_at"]
         self._solves += 1
-        is_last = self._solves == self._most_solves
-        work = zip(meter.figures()[0], meter.first_calls())
-        self._write(
-            solver=name,
-            rank=self._rank,
-            ended_at=time.time(),
-            seconds=seconds,
-            size=x.getSize(),
-            solution=solution,
-            moved=moved,
-            level=guest.level if guest else "",
-            level_cause=guest.level_cause if guest else "",
-            work=[(calls.count, calls.seconds, first) for calls, first in work],
-            start_up=self._start_up,
-            recording=self._recording,
-            is_last=is_last,
-            **outcome._asdict(),
-        )
-        self._recording += time.perf_counter() - began
-        if is_last:
+        if self._solves == self._most_solves:
+            self._path.with_name("stop").open("a").close()
             time.sleep(_WAIT_SECONDS)
             os._exit(1)
 
-    def _write(self, **record: Any) -> None:
-        if self._file is None:
-            descriptor, _ = tempfile.mkstemp(".jsonl", dir=self._folder)
-            self._file = open(descriptor, "w", buffering=1)  # noqa: SIM115
-        self._file.write(json.dumps(record) + "\n")
+
+def fingerprint(x: PETSc.Vec) -> list[float] | None:
+    """A few numbers with the same bits for every partition. None if an entry is not finite.
+
+    This is the count sketch of Charikar, Chen and Farach-Colton (2002): each entry is added, with
+    a random sign, to one of a few random bins. Two fingerprints are as far apart as their vectors,
+    within about a quarter.
+    """
+    comm, entries = x.comm.tompi4py(), x.array_r
+    parts = 2 if np.iscomplexobj(entries) else 1
+    values = entries.view(entries.real.dtype).astype(float)
+    largest = float(np.abs(values).max(initial=0)) if np.isfinite(values).all() else math.inf
+    if (largest := comm.allreduce(largest, MPI.MAX)) == math.inf:
+        return None
+    # Sums of integers do not depend on their order.
+    exponent = math.frexp(largest)[1] - _BITS
+    low, high = np.modf(np.ldexp(values, -exponent))
+    low = np.rint(np.ldexp(low, _BITS))
+    bins = _bins(*(parts * end for end in x.getOwnershipRange()))
+    sums = np.array([np.bincount(bins, part, 2 * _BINS) for part in (high, low)], dtype=float)
+    comm.Allreduce(MPI.IN_PLACE, sums)
+    high, low = sums[:, :_BINS] - sums[:, _BINS:]
+    return np.ldexp(high + np.ldexp(low, -_BITS), exponent).tolist()
 
 
-def _outcome(snes: PETSc.SNES) -> Outcome:
-    rtol, atol, stol, _ = snes.getTolerances()
-    iterations, norms = snes.getIterationNumber(), snes.getConvergenceHistory()[0]
-    # A history of the program's own may hold earlier solves too.
-    first = float(norms[max(0, len(norms) - iterations - 1)]) if len(norms) else 0.0
-    left = max(atol, snes.getFunctionNorm())
-    reduction = left / first if left < first < math.inf else 1.0
-    return Outcome(snes.getConvergedReason() > 0, iterations, max(rtol, stol), reduction)
+@functools.lru_cache(maxsize=4)
+def _bins(first: int, last: int) -> Array:
+    """For each index a number below 2·_BINS, by SplitMix64 (Steele, Lea and Flood, 2014)."""
+    bits = np.arange(first + 1, last + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
+        bits ^= bits >> np.uint64(shift)
+        bits *= np.uint64(factor)
+    return ((bits >> np.uint64(32)) % np.uint64(2 * _BINS)).astype(np.uint8)

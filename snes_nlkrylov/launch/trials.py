@@ -1,7 +1,7 @@
-"""One run of the program for `compare`, and what its processes have recorded."""
+"""One recorded run of the program, and the records that its processes have written."""
 
-from __future__ import annotations
-
+import functools
+import itertools
 import json
 import os
 import signal
@@ -10,27 +10,25 @@ import sys
 import tempfile
 import threading
 import time
+from collections import defaultdict, deque
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, NamedTuple
 
-from .environment import Launch, Refusal
+from .run import POLL_SECONDS, Launch, Refusal
 
 #: The order in which a record lists the work.
-KINDS_OF_WORK = "residuals", "assemblies", "set-ups", "PC applications"
-#: How often the records are read, which is often enough for a progress line.
-_POLL_SECONDS = 0.1
+KINDS_OF_WORK = "residuals", "assemblies", "set_ups", "pc_applications"
 #: How long mpiexec gets to end its ranks after a signal.
 _GRACE_SECONDS = 5
-#: Of a failed run's output, this many last lines are shown. They fit on a screen.
-_LINES_OF_OUTPUT = 20
-#: So many bytes are read for each of those lines, since the whole output may be huge.
-_BYTES_PER_LINE = 200
+#: What has been read of the standard input, which every run gets from its beginning.
+_input: list[bytes] = []
+_input_lock = threading.Lock()
 
 
 class Calls(NamedTuple):
-    """One kind of a solver's work so far."""
+    """One kind of a solver's work so far, in one process."""
 
     number: int
     seconds: float
@@ -38,13 +36,30 @@ class Calls(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Solve:
+class Outcome:
+    """How a solve ended, and how far from the root its tolerances let it end."""
+
+    converged: bool = False
+    iterations: int = 0
+    #: The loosest of its relative tolerances.
+    relative: float = 0.0
+    #: The share of the first residual that it left, or that its absolute tolerance let it leave.
+    reduction: float = 1.0
+    #: An absolute tolerance on the step.
+    absolute: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solve(Outcome):
     """One solve, as `recorder` has written it."""
 
     solver: str
+    process: str
     rank: int
     ended_at: float
     seconds: float
+    #: The seconds since the last record that a run with no recording would not have spent.
+    overhead: float
     size: int
     #: The solution's fingerprint, and its distance from the start's.
     solution: list[float] | None
@@ -52,163 +67,103 @@ class Solve:
     level: str
     level_cause: str
     work: list[Calls]
-    start_up: float
-    recording: float
-    is_last: bool
-    converged: bool
-    iterations: int
-    relative: float
-    reduction: float
-    absolute: float
-    #: Which process wrote it.
-    process: str
 
 
-@dataclass
+@dataclass(frozen=True)
 class Trial:
     """One run of the program, with its solves in the order in which they ended."""
 
-    solves: list[Solve] = field(default_factory=list)
-    seconds: float = 0.0
+    solves: list[Solve]
+    seconds: float
     status: int = 0
     #: Whether it was stopped after the number of solves that was asked for.
     was_stopped: bool = False
     #: Why it made no solve that could be served, if it has said so.
     absence: str = ""
-    end_of_output: str = ""
+
+    @functools.cached_property
+    def by_solver(self) -> dict[str, list[Solve]]:
+        solves = defaultdict[str, list[Solve]](list)
+        for solve in self.solves:
+            solves[solve.solver].append(solve)
+        return solves
 
     def of(self, solver: str) -> list[Solve]:
-        return [solve for solve in self.solves if solve.solver == solver]
+        return self.by_solver.get(solver, [])
 
-    def solvers(self) -> list[str]:
-        return list(dict.fromkeys(solve.solver for solve in self.solves))
-
-
-class _Records:
-    """Reads the files of one run while they grow."""
-
-    def __init__(self, folder: Path, trial: Trial) -> None:
-        self._folder, self._trial = folder, trial
-        self._positions: dict[Path, int] = {}
-
-    def read_on(self) -> None:
-        for path in self._folder.glob("*.jsonl"):
-            with path.open("rb") as file:
-                file.seek(self._positions.get(path, 0))
-                while (line := file.readline()).endswith(b"\n"):
-                    self._positions[path] = file.tell()
-                    self._add(json.loads(line), path.stem)
-
-    def _add(self, record: dict[str, Any], process: str) -> None:
-        if "absence" in record:
-            self._trial.absence = record["absence"]
-            return
-        record["work"] = [Calls(*calls) for calls in record["work"]]
-        self._trial.solves.append(Solve(**record, process=process))
-        self._trial.was_stopped |= record["is_last"]
+    def totals(self, solver: str) -> list[Solve]:
+        """Each process's last record, whose work is that of all its solves."""
+        return list({solve.process: solve for solve in self.of(solver)}.values())
 
 
-class _Input:
-    """Gives every run the same standard input. A terminal gives none."""
-
-    def __init__(self) -> None:
-        self._chunks: list[bytes] = []
-        self._has_grown = threading.Condition()
-        if sys.stdin is None or sys.stdin.isatty():
-            self._chunks.append(b"")
-        else:
-            # A pipe may never close, so no run waits for its end.
-            threading.Thread(target=self._collect, daemon=True).start()
-
-    def _collect(self) -> None:
-        while not self._chunks or self._chunks[-1]:
-            try:
-                chunk = os.read(0, 1 << 16)
-            except OSError:
-                chunk = b""
-            with self._has_grown:
-                self._chunks.append(chunk)
-                self._has_grown.notify_all()
-
-    def _chunk(self, position: int) -> bytes:
-        with self._has_grown:
-            self._has_grown.wait_for(lambda: position < len(self._chunks))
-            return self._chunks[position]
-
-    def _feed(self, pipe: IO[bytes]) -> None:
-        with suppress(OSError), pipe:
-            position = 0
-            while chunk := self._chunk(position):
-                pipe.write(chunk)
-                pipe.flush()
-                position += 1
-
-    def feed(self, pipe: IO[bytes]) -> None:
-        threading.Thread(target=self._feed, args=(pipe,), daemon=True).start()
-
-
-class Trials:
-    """Runs one command again and again."""
-
-    def __init__(self, launch: Launch, most_solves: int | None) -> None:
-        self._launch, self._most_solves = launch, most_solves
-        self._input, self._count = _Input(), 0
-
-    def run(self, label: str, is_baseline: bool = False, options: str = "") -> Trial:
-        """`options` are added to PETSC_OPTIONS."""
-        self._count += 1
-        trial, title = Trial(), f"run {self._count}, {label}"
-        with tempfile.TemporaryDirectory(prefix="nlkrylov-") as folder:
-            output = Path(folder, "output")
-            recording = {"folder": folder, "is_baseline": is_baseline, "solves": self._most_solves}
-            began = time.time()
-            process = self._start(
-                self._launch.environment("", options, recording=recording), output
-            )
-            try:
-                _follow(process, _Records(Path(folder), trial), trial, title)
-                trial.seconds = time.time() - began
-            finally:
-                _end(process)
-            trial.solves.sort(key=lambda solve: solve.ended_at)
-            if trial.was_stopped:
-                trial.seconds = min(s.ended_at for s in trial.solves if s.is_last) - began
-            trial.status = 0 if trial.was_stopped else process.returncode
-            trial.end_of_output = _end_of(output)
-        _show(f"{title}: {len(trial.solves)} solves, {trial.seconds:.1f} s\n")
-        return trial
-
-    def _start(self, environment: dict[str, str], output: Path) -> subprocess.Popen[bytes]:
-        command = self._launch.command
+def run_trial(launch: Launch, title: str, options: str | None, most_solves: int | None) -> Trial:
+    """Run under us with these options added, or under Newton if they are None."""
+    with tempfile.TemporaryDirectory(prefix="nlkrylov-") as name:
+        folder, began = Path(name), time.time()
+        recording = {"folder": name, "is_baseline": options is None, "most_solves": most_solves}
+        process = _start(launch, launch.environment("", options or "", recording=recording), folder)
         try:
-            with output.open("wb") as file:
-                process = subprocess.Popen(
-                    command,
-                    executable=self._launch.executable,
-                    env=environment,
-                    stdin=subprocess.PIPE,
-                    stdout=file,
-                    stderr=file,
-                    start_new_session=True,
-                )
-        except OSError as error:
-            raise Refusal(f"{command[0]}: {error.strerror}") from None
-        assert process.stdin
-        self._input.feed(process.stdin)
-        return process
+            ended = _follow(process, folder, title)
+        finally:
+            _end(process)
+        was_stopped = (folder / "stop").exists()
+        status = 0 if was_stopped else process.returncode
+        absence = "".join(path.read_text() for path in folder.glob("absence"))
+        trial = Trial(_read_solves(folder), ended - began, status, was_stopped, absence)
+        _show(f"{title}: {len(trial.solves)} solves, {trial.seconds:.1f} s\n")
+        if status:  # Show the last lines, as many as fit on a screen.
+            with open(folder / "output", errors="replace") as output:
+                print("".join(deque(output, maxlen=20)).rstrip(), file=sys.stderr)
+    return trial
 
 
-def _follow(process: subprocess.Popen[bytes], records: _Records, trial: Trial, title: str) -> None:
+def _start(launch: Launch, environment: dict[str, str], folder: Path) -> subprocess.Popen[bytes]:
+    has_input = sys.stdin is not None and not sys.stdin.isatty()
+    try:
+        with open(folder / "output", "wb") as output:
+            process = subprocess.Popen(
+                launch.command,
+                env=environment,
+                executable=launch.executable,
+                stdin=subprocess.PIPE if has_input else subprocess.DEVNULL,
+                stdout=output,
+                stderr=output,
+                start_new_session=True,
+            )
+    except OSError as error:
+        raise Refusal(f"{launch.command[0]}: {error.strerror}") from None
+    if process.stdin:
+        threading.Thread(target=_replay_input, args=(process.stdin,), daemon=True).start()
+    return process
+
+
+def _replay_input(pipe: IO[bytes]) -> None:
+    """The input may never end, so an earlier run's thread may still be waiting for more of it."""
+    with suppress(OSError), pipe:
+        for position in itertools.count():
+            if position == len(_input):
+                with _input_lock:
+                    if position == len(_input):
+                        _input.append(os.read(0, 1 << 16))
+            if not pipe.write(_input[position]):
+                return
+            pipe.flush()
+
+
+def _follow(process: subprocess.Popen[bytes], folder: Path, title: str) -> float:
+    """Show the progress. Returns the time at which the program ended, or asked to be stopped."""
     # Popen.wait polls if it has a time-out. A thread that waits without one sees the end at once.
     waiter = threading.Thread(target=process.wait, daemon=True)
     waiter.start()
     _show(f"{title} ..." + "\n" * (not sys.stderr.isatty()))
-    while waiter.is_alive() and not trial.was_stopped:
-        waiter.join(_POLL_SECONDS)
-        records.read_on()
+    while waiter.is_alive():
+        if (folder / "stop").exists():
+            return (folder / "stop").stat().st_mtime
         if sys.stderr.isatty():
-            _show(f"{title}: {len(trial.solves)} solves")
-    records.read_on()
+            count = sum(path.read_bytes().count(b"\n") for path in folder.glob("*.jsonl"))
+            _show(f"{title}: {count} solves")
+        waiter.join(POLL_SECONDS)
+    return time.time()
 
 
 def _show(text: str) -> None:
@@ -225,7 +180,11 @@ def _end(process: subprocess.Popen[bytes]) -> None:
                 process.wait(_GRACE_SECONDS)
 
 
-def _end_of(output: Path) -> str:
-    with output.open("rb") as file:
-        file.seek(max(0, output.stat().st_size - _BYTES_PER_LINE * _LINES_OF_OUTPUT))
-        return "\n".join(file.read().decode(errors="replace").splitlines()[-_LINES_OF_OUTPUT:])
+def _read_solves(folder: Path) -> list[Solve]:
+    solves = []
+    for path in folder.glob("*.jsonl"):
+        # A process that was stopped may have left its last line unfinished.
+        for record in map(json.loads, path.read_text().split("\n")[:-1]):
+            record["work"] = [Calls(*calls) for calls in record["work"]]
+            solves.append(Solve(**record, process=path.stem))
+    return sorted(solves, key=lambda solve: solve.ended_at)

@@ -1,151 +1,167 @@
-"""Puts a comparison into words, and into JSON."""
-
-from __future__ import annotations
+"""Judges trials: whether ours gave Newton's answers, and which side was faster."""
 
 import math
-from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from collections import defaultdict, deque
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
-from .agreement import Agreement, name_of, short
-from .timing import Race, Times, work_of
-from .trials import KINDS_OF_WORK, Trial
+from .trials import KINDS_OF_WORK, Solve, Trial
 
-#: A kind of work that takes this part of Newton's time explains why little can be gained.
-_DOMINANT = 0.5
-#: So it does if assemblies and set-ups together take under this part.
-_LITTLE = 1 / 3
-#: A draw says little if the noise is over this part of the time.
-_TOO_NOISY = 0.25
-
-
-@dataclass(frozen=True)
-class Result:
-    """One of our levels against Newton."""
-
-    label: str
-    trial: Trial
-    agreement: Agreement
-    race: Race
-
-    @property
-    def is_same(self) -> bool:
-        return not self.agreement.fault
+#: A tolerance bounds the residual, and the error can be larger by a condition number. So answers
+#: must share this part of the digits that it asks for: six for 1e-8, and three for 1e-4.
+_PART_OF_THE_DIGITS = 0.75
+#: The tolerance inferred from a solve's last residual is at most this. Otherwise a solve that
+#: hardly reduced its residual would let any answer pass.
+_LOOSEST_REDUCTION = 1e-3
+#: The tolerance is at least this, since rounding alone causes such differences.
+_ROUNDING_DIFFERENCE = 1e-14
+#: Where Newton does not repeat its own answers, ours may differ by this many times as much.
+_SCATTER_FACTOR = 10
+#: A first call has compiled something if it takes this many times as long as Newton's later
+#: ones, and this many seconds more. A first factorisation, with its ordering, stays below.
+_COMPILING_FACTOR, _COMPILING_SECONDS = 10, 0.05
+#: Runs may repeat closely by chance, so the noise is taken to be at least this part of the
+#: time, and at least these seconds.
+_LEAST_NOISE, _LEAST_NOISE_SECONDS = 0.05, 0.02
 
 
-def _figures(trial: Trial, times: Times, solver: str) -> dict[str, Any]:
-    solves = trial.of(solver)
-    return {
-        "solves": len(solves),
-        "failures": sum(not solve.converged for solve in solves),
-        "seconds": times.by_solver.get(solver, 0.0),
-        "iterations": sum(solve.iterations for solve in solves),
-        **{kind: calls.number for kind, calls in zip(KINDS_OF_WORK, work_of(trial, solver))},
-    }
+class Agreement(NamedTuple):
+    """How far one run's answers are from another's, and whether they count as the same."""
+
+    #: For each solver, the difference in each solve, relative to its largest solution so far.
+    differences: dict[str, list[float]]
+    #: The first way in which the answers differ. It is empty if they are the same.
+    fault: str
+
+    def largest(self, solver: str | None = None) -> float:
+        lists = [self.differences[solver]] if solver is not None else self.differences.values()
+        return max((difference for each in lists for difference in each), default=0.0)
 
 
-def _levels(trial: Trial, solver: str) -> str:
-    solves = trial.of(solver)
-    levels = Counter(solve.level for solve in solves if solve.level)
-    text = ", ".join(
-        f"{level} in {count} of {len(solves)} solves" for level, count in levels.most_common()
-    )
-    causes = Counter(solve.level_cause for solve in solves if solve.level_cause)
-    return text + "".join(f", as {cause}" for cause, _ in causes.most_common(1))
+def name_of(solver: str) -> str:
+    return f"the solver {solver}" if solver else "the solver with no prefix"
 
 
-def tables(newton: Trial, results: list[Result]) -> Iterator[str]:
-    """For each solver, a column for Newton and one for each of our levels."""
-    for solver in dict.fromkeys([*newton.solvers(), *results[0].trial.solvers()]):
-        columns = {"Newton": _figures(newton, results[0].race.newton, solver)}
-        columns |= {r.label: _figures(r.trial, r.race.ours, solver) for r in results}
-        yield ""
-        yield f"For {name_of(solver)}:"
-        yield _row("", list(columns))
-        for name in columns["Newton"]:
-            values = (column[name] for column in columns.values())
-            yield _row(name, [f"{v:.3f}" if isinstance(v, float) else str(v) for v in values])
-        yield _row(
-            "largest difference", ["", *(short(r.agreement.largest(solver)) for r in results)]
-        )
-        if levels := _levels(results[0].trial, solver):
-            yield f"  level: {levels}"
+def short(number: float) -> str:
+    """One digit, as in 3e-9."""
+    return f"{number:.0e}".replace("e-0", "e-").replace("e+00", "").replace("e+0", "e")
 
 
-def _row(name: str, cells: list[str]) -> str:
-    return f"  {name:20}" + "".join(f"{cell:>12}" for cell in cells)
+def judge(newton: Trial, ours: Trial, scatter: float = 0.0) -> Agreement:
+    """Compare by the solvers' own tolerances. `scatter` is the difference of two Newton runs."""
+    differences, fault = defaultdict[str, list[float]](list), ""
+    scales = defaultdict[str, float](float)
+    # An error is handed on to later solves, also to those of another solver.
+    inherited = _ROUNDING_DIFFERENCE
+    for standard, solve in _pairs(newton, ours):
+        solver = standard.solver
+        norm = math.hypot(*standard.solution or ())
+        scales[solver] = scale = max(scales[solver], norm, standard.moved)
+        # The relative error that Newton's solve may have left, were its problem well conditioned.
+        left = (standard.reduction * standard.moved + standard.absolute) / (scale or 1)
+        tolerance = max(inherited, standard.relative, min(left, _LOOSEST_REDUCTION))
+        inherited = tolerance if standard.converged else inherited
+        allowed = max(tolerance**_PART_OF_THE_DIGITS, _SCATTER_FACTOR * scatter)
+        differences[solver].append(difference := _difference(standard, solve, scale))
+        if not fault and (finding := _fault(standard, solve, difference, allowed)):
+            fault = f"solve {len(differences[solver])} of {name_of(solver)} {finding}"
+    return Agreement(differences, fault or _other_course(newton, ours))
 
 
-def sentence(result: Result) -> str:
-    if not result.is_same:
-        return f"the answers differ: {result.agreement.fault}"
-    largest = result.agreement.largest()
-    answers = f"the answers agree to {short(largest)}" if largest else "the answers are identical"
-    return f"{_speed(result)}; {answers}"
+def _pairs(newton: Trial, ours: Trial) -> Iterator[tuple[Solve, Solve]]:
+    """Each rank may have a solver of its own, so solves are matched rank by rank."""
+    waiting = defaultdict[tuple[str, int], deque[Solve]](deque)
+    for solve in ours.solves:
+        waiting[solve.solver, solve.rank].append(solve)
+    for standard in newton.solves:
+        if partners := waiting[standard.solver, standard.rank]:
+            yield standard, partners.popleft()
 
 
-def _times(factor: float) -> str:
-    """A factor near 1 gets a second decimal, since it would otherwise read as 1.0 or 1.1."""
-    return f"{factor:.2f}" if abs(factor - 1) < 0.2 else f"{factor:.1f}"
+def _difference(standard: Solve, solve: Solve, scale: float) -> float:
+    # A program may use the x of a failed solve that reduced the residual, but not a diverged one.
+    if not (standard.converged or solve.converged or max(standard.reduction, solve.reduction) < 1):
+        return 0.0
+    if standard.solution and solve.solution and standard.size == solve.size:
+        scale = scale or math.hypot(*solve.solution) or 1
+        return math.dist(standard.solution, solve.solution) / scale
+    return 0.0 if standard.solution == solve.solution else math.inf
 
 
-def _speed(result: Result) -> str:
-    race = result.race
-    in_all = race.ours.in_all / race.newton.in_all
-    if race.is_won:
-        return f"{_times(1 / race.ratio)} times as fast in the solves, {_times(1 / in_all)} in all"
-    if race.is_lost:
-        outcome = f"{_times(race.ratio)} times as slow in the solves, {_times(in_all)} in all"
-    else:
-        outcome = f"a draw within the noise of {race.noise * race.newton.in_solves:.2g} s"
-        if race.noise > _TOO_NOISY:
-            return f"no gain shown: {outcome}, so try a longer run or a quieter machine"
-    return f"no gain: {', '.join(filter(None, [outcome, _hindrance(result)]))}"
-
-
-def _hindrance(result: Result) -> str:
-    """The likely cause of a draw or a loss, if the figures show one."""
-    shares, solves = result.race.newton.shares, result.trial.solves
-    if shares["residuals"] >= _DOMINANT:
-        return f"as {shares['residuals']:.0%} of the time is in residuals"
-    causes = Counter(solve.level_cause for solve in solves if solve.level == "plain")
-    if 2 * causes.total() > len(solves) and (cause := causes.most_common(1)[0][0]):
-        return f"as {cause}"
-    if (saveable := shares["assemblies"] + shares["set-ups"]) < _LITTLE:
-        return f"as only {saveable:.0%} of the time is in assemblies and set-ups"
+def _fault(standard: Solve, solve: Solve, difference: float, allowed: float) -> str:
+    if standard.converged != solve.converged:
+        return f"fails only under {'us' if standard.converged else 'Newton'}"
+    if standard.size != solve.size:
+        return f"has {solve.size} unknowns, and under Newton {standard.size}"
+    if difference > allowed:
+        return f"is off by {short(difference)}, where its tolerance allows {short(allowed)}"
     return ""
 
 
-def as_json(newton: Trial, result: Result) -> dict[str, Any]:
-    race, agreement = result.race, result.agreement
-    solvers = [
-        {
-            "prefix": solver,
-            "newton": _keyed(_figures(newton, race.newton, solver)),
-            "ours": _keyed(_figures(result.trial, race.ours, solver)),
-            "levels": Counter(solve.level for solve in result.trial.of(solver) if solve.level),
-            "largest_difference": _finite(agreement.largest(solver)),
-            "differences": list(map(_finite, agreement.differences[solver])),
-        }
-        for solver in dict.fromkeys([*newton.solvers(), *result.trial.solvers()])
-    ]
-    return {
-        "same_answers": result.is_same,
-        "time_ratio": race.ratio,
-        "whole_time_ratio": race.ours.in_all / race.newton.in_all,
-        "noise": race.noise,
-        "largest_difference": _finite(agreement.largest()),
-        "verdict": sentence(result),
-        "seconds": {"newton": race.newton.in_solves, "ours": race.ours.in_solves},
-        "whole_seconds": {"newton": race.newton.in_all, "ours": race.ours.in_all},
-        "solvers": solvers,
-    }
+def _other_course(newton: Trial, ours: Trial) -> str:
+    """How the exit status or the number of solves differs, if either does."""
+    if ours.status:
+        return f"the program ends with status {ours.status}, and under Newton with 0"
+    for solver in newton.by_solver | ours.by_solver:
+        count, expected = len(ours.of(solver)), len(newton.of(solver))
+        if count != expected and not (newton.was_stopped and ours.was_stopped):
+            return f"{name_of(solver)} makes {count} solves, and under Newton {expected}"
+    return ""
 
 
-def _keyed(figures: dict[str, Any]) -> dict[str, Any]:
-    return {name.lower().replace(" ", "_").replace("-", "_"): v for name, v in figures.items()}
+class Times:
+    """The seconds of a run, less compiling and recording. Of several ranks, the slowest counts."""
+
+    def __init__(self, trial: Trial, newton: Trial) -> None:
+        by_rank, left_out = defaultdict[int, float](float), defaultdict[int, float](float)
+        by_kind = dict.fromkeys(KINDS_OF_WORK, 0.0)
+        self.by_solver: dict[str, float] = {}
+        for solver, solves in trial.by_solver.items():
+            seconds = defaultdict[int, float](float)
+            for solve in solves:
+                seconds[solve.rank] += solve.seconds
+                left_out[solve.rank] += solve.overhead
+            for index, kind in enumerate(KINDS_OF_WORK):
+                usual = _usual_seconds(newton, solver, index)
+                for total in trial.totals(solver):
+                    _, spent, first = total.work[index]
+                    has_compiled = first >= _COMPILING_FACTOR * usual + _COMPILING_SECONDS
+                    compiling = first - usual if has_compiled else 0.0
+                    seconds[total.rank] -= compiling
+                    left_out[total.rank] += compiling
+                    by_kind[kind] += spent - compiling
+            self.by_solver[solver] = max(seconds.values())
+            for rank, part in seconds.items():
+                by_rank[rank] += part
+        self.in_solves = max(by_rank.values(), default=0.0)
+        self.in_all = max(trial.seconds - max(left_out.values(), default=0.0), self.in_solves)
+        #: The part of the solves that each kind of work took.
+        self.shares = {kind: part / (sum(by_rank.values()) or 1) for kind, part in by_kind.items()}
 
 
-def _finite(number: float) -> float | None:
-    return number if math.isfinite(number) else None
+def _usual_seconds(newton: Trial, solver: str, kind: int) -> float:
+    """The mean of the calls after each process's first. It is infinite if there are none."""
+    work = [total.work[kind] for total in newton.totals(solver)]
+    later = sum(calls.number - 1 for calls in work if calls.number)
+    return sum(calls.seconds - calls.first_seconds for calls in work) / later if later else math.inf
+
+
+class Race:
+    """The best times of either side, since a disturbance can only add to a time."""
+
+    def __init__(self, newtons: Sequence[Trial], ours: Sequence[Trial]) -> None:
+        self.newton, newtons_spread = _best_times(newtons, newtons[-1])
+        self.ours, our_spread = _best_times(ours, newtons[-1])
+        least = max(_LEAST_NOISE, _LEAST_NOISE_SECONDS / self.newton.in_solves)
+        #: The relative difference that means nothing.
+        self.noise = max(least, newtons_spread, our_spread)
+        self.ratio = self.ours.in_solves / self.newton.in_solves
+        self.whole_ratio = self.ours.in_all / self.newton.in_all
+        self.is_won = self.ratio * (1 + self.noise) < 1
+        self.is_lost = self.ratio > 1 + self.noise
+
+
+def _best_times(trials: Sequence[Trial], newton: Trial) -> tuple[Times, float]:
+    """Those of the fastest trial, and the part by which the second is slower."""
+    best, *rest = sorted((Times(trial, newton) for trial in trials), key=lambda t: t.in_solves)
+    return best, rest[0].in_solves / best.in_solves - 1 if rest and best.in_solves else 0.0

@@ -9,7 +9,8 @@ import pytest
 from support import ROOT
 from test_launch import NLKRYLOV, SHORTCUTS, TWO_RANKS, execute, program, reported
 
-from snes_nlkrylov.launch import agreement, timing, verdict
+from snes_nlkrylov.launch import verdict
+from snes_nlkrylov.launch.compare import Result, sentence
 from snes_nlkrylov.launch.trials import Calls, Solve, Trial
 
 
@@ -83,7 +84,7 @@ def test_bad_input(words, variables, message):
 
 def test_a_fingerprint_has_the_same_bits_on_any_partition_and_measures_distance(tmp_path):
     source = """
-from snes_nlkrylov.launch.fingerprint import fingerprint
+from snes_nlkrylov.launch.recorder import fingerprint
 
 def of(values, local):
     x = PETSc.Vec().createMPI((local, len(values)))
@@ -114,8 +115,8 @@ def trial(seconds=1.0, off_by=0.0, solves=4, first_residual=0.0, residuals=0.1, 
 
 
 def last_line(newtons, ours):
-    answers, race = agreement.judge(newtons[0], ours[0]), timing.race(newtons, ours)
-    return verdict.sentence(verdict.Result("", ours[0], answers, race))
+    answers, race = verdict.judge(newtons[0], ours[0]), verdict.Race(newtons, ours)
+    return sentence(Result("", ours[0], answers, race))
 
 
 @pytest.mark.parametrize(

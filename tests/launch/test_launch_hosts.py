@@ -136,13 +136,13 @@ def test_a_rank_without_the_environment_leaves_all_to_newton(bare_rank, tmp_path
 
 LATE = """
 from mpi4py import MPI
-from snes_nlkrylov.launch import roll_call
+from snes_nlkrylov.launch import arrival
 
 world = MPI.COMM_WORLD
-roll_call._PATIENCE_SECONDS, roll_call._LONG_PATIENCE_SECONDS = 0, 3
+arrival._PATIENCE_SECONDS, arrival._LONG_PATIENCE_SECONDS = 0, 3
 if world.rank:
     world.recv(source=0)
-is_complete = roll_call.all_are_present(world)
+is_complete = arrival.all_are_present(world)
 if not world.rank:
     world.send("rank 0 has given up", 1)
 assert world.allgather(is_complete) == [False, False]
@@ -179,12 +179,12 @@ def test_open_mpi_passes_the_environment_to_another_machine(tmp_path):
 
 def test_a_solver_that_gets_another_type_is_let_go(tmp_path):
     source = """
-from snes_nlkrylov._petsc.takeover import life_cycle
+from snes_nlkrylov._petsc.takeover import FIELDS
 for name in "newtontr", "ksponly", "nrichardson":
     heat = Heat().march(1)
-    ours = life_cycle().reset.read(heat.snes)
+    ours = FIELDS.operations["reset"].read(heat.snes)
     heat.snes.setType(name)
-    assert life_cycle().reset.read(heat.snes) != ours
+    assert FIELDS.operations["reset"].read(heat.snes) != ours
     heat.march(1).snes.reset()
     heat.snes.destroy()
 """

@@ -17,8 +17,8 @@ from test_launch import (
     reported,
 )
 
-from snes_nlkrylov._petsc.calls import has
-from snes_nlkrylov._petsc.names import needed_names
+from snes_nlkrylov._petsc import ksp
+from snes_nlkrylov._petsc.calls import has, needed_names
 
 HIDE = """
 import ctypes
@@ -111,6 +111,7 @@ def test_every_name_in_the_source_is_checked_or_optional():
     text = "".join(path.read_text() for path in (ROOT / "snes_nlkrylov/_petsc").glob("*.py"))
     used = set(re.findall(r'"([A-Z]\w+)"', text) + re.findall(r"library\.(\w+)", text))
     optional = set(re.findall(r'has\("(\w+)"\)', text))
+    optional |= set(ksp._FLAGS)
     # These belong to PETSc's older logging, which a newer one may still have.
     optional |= {"PetscLogPLB", "PetscLogPLE", "PetscLogSet"}
     assert set(filter(has, used)) - optional - set(needed_names()) == set()
