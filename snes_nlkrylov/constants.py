@@ -1,7 +1,7 @@
 """The tuned constants of the default preset that several modules share, each with its reason.
 
 All are ratios or counts. None depends on units or on a clock. A constant that one module alone uses
-stands at its top, and the prices of the application's calls are in `linear/prices.py`.
+stands at its top, and the prices of the application's calls are in `linear/account.py`.
 """
 
 #: An iteration makes progress if it leaves at most this part of the residual.
@@ -21,9 +21,8 @@ CYCLE_STEPS, WINDOW = 20, 15
 LOOSEST = 0.1
 #: A solve on old factors stands for an exact one once it has gained this much.
 TIGHTEST = 1e-11
-#: Rows whose sizes lie within the first factor are in one unit. Beyond the second, inner solves
-#: weigh them. Between the two, weights cost a field split half as many steps again.
-BALANCED, UNBALANCED = 100.0, 1e6
+#: Rows whose sizes lie within this factor are in one unit.
+BALANCED = 100.0
 #: The inner steps within which a residual must contract. Then the application's KSP may try.
 STAGNATION = 100
 #: After so many inner steps, slow modes are worth a product each to keep.

@@ -210,7 +210,8 @@ def gauss_newton(context: SolveContext, search: Search, trial: Trial, first: Ste
             linearise(context, here)
             context.stepper.refresh(window.capacity)
             context.stepper.begin_step(here)
-            step = window.minimise(here.merit)
+            window.minimise()
+            step = window.as_step(here.merit)
             problem.model.to_change_of_x(step.vector)
             gains = step.usable and step.gain > GAUSS_NEWTON_TOLERANCE * first.gain
             better = search(here, step, FEW_TRIALS) if gains else None

@@ -121,6 +121,8 @@ class Pair(NamedTuple):
     inner_steps: int
     #: Whether it comes from a short recurrence, which a smaller window serves as well.
     is_short: bool = False
+    #: The u with p̂ = M⁻¹u, if p̂ is a single application of the preconditioner.
+    source: Vec | None = None
 
 
 class Step(NamedTuple):

@@ -94,10 +94,10 @@ def hook_steps(context: SolveContext, here: Point) -> Iterator[Point]:
     """
     problem, cycle, radius = context.problem, context.cycle, math.inf
     assert cycle
-    while (step := _newton_step(context, here)) and cycle.projected:
-        newton = cycle.projected.minimiser()
+    while (step := _newton_step(context, here)) and cycle.arnoldi.steps:
+        newton = cycle.arnoldi.minimiser()
         for _ in range(MOST_TRIALS):
-            gamma = newton if np.linalg.norm(newton) <= radius else cycle.projected.within(radius)
+            gamma = newton if np.linalg.norm(newton) <= radius else cycle.arnoldi.within(radius)
             size = float(np.linalg.norm(gamma))
             _set_step(context, gamma, here, step)
             expected = 1 - (problem.space.norms(step.model)[0] / here.merit) ** 2
@@ -129,11 +129,11 @@ def shifted_steps(context: SolveContext, sign: int, here: Point) -> Iterator[Poi
     """
     problem, cycle, shift_per_norm = context.problem, context.cycle, None
     while step := _newton_step(context, here):
-        if sign and cycle and cycle.projected:
+        if sign and cycle and cycle.arnoldi.steps:
             # The first pseudo-time step moves x by about half its length.
             (x_norm,) = problem.space.norms(problem.model.without_units(here.x))
             shift_per_norm = shift_per_norm or 2 * sign / (x_norm or step.norm)
-            _set_step(context, cycle.projected.minimiser(shift_per_norm * here.merit), here, step)
+            _set_step(context, cycle.arnoldi.minimiser(shift_per_norm * here.merit), here, step)
         trial = _first_finite(context, here, step)
         if not trial:
             return

@@ -5,17 +5,15 @@ Small problems spend their time in these few calls, so each is kept short.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from .._petsc.calls import COMPLEX, Array
-from .._petsc.vectors import copy_layout, is_ghosted, log_reduction
+from .._petsc.vectors import copy_layout, is_ghosted
 from . import machine
 from .machine import has_room
-from .space import CHUNK, Block, Space, Term
+from .space import Block, Space, Term
 
 #: NumPy's product cannot accumulate, and its extra pass only pays on blocks of this length.
 WORTH_A_PASS = 4
@@ -45,11 +43,9 @@ class ContiguousSpace(Space):
         """Bᴴw is the conjugate of B times the conjugate of w, which copies less."""
         return np.conjugate(w.array_r, out=self._buffer_row) if COMPLEX else w.array_r
 
-    def _reduce(self, sums: Array) -> Array:
+    def _total(self, sums: Array) -> Array:
         _log_flops(2 * len(sums) * self._local_size)
-        if self._is_parallel and len(sums):
-            self._comm.Allreduce(MPI.IN_PLACE, sums)
-            log_reduction()
+        self._reduce(sums)
         return np.conjugate(sums, out=sums) if COMPLEX else sums
 
     def dots(self, *pairs: tuple[PETSc.Vec, Block | PETSc.Vec]) -> list[Array]:
@@ -58,26 +54,8 @@ class ContiguousSpace(Space):
         for (w, _), rows in zip(pairs, blocks):
             parts.append(self._dot(rows, self._operand(w), sums[start : start + len(rows)]))
             start += len(rows)
-        self._reduce(sums)
+        self._total(sums)
         return parts
-
-    def products(self, *pairs: tuple[PETSc.Vec, PETSc.Vec]) -> list[float]:
-        if COMPLEX or not self._is_parallel:
-            return super().products(*pairs)
-        sums = [self._dot(a.array_r, b.array_r) for a, b in pairs]
-        return self._reduce(np.array(sums, _Scalar)).tolist()
-
-    def overlap_and_products(
-        self, w: PETSc.Vec, V: Block, pairs: Sequence[tuple[PETSc.Vec, PETSc.Vec]]
-    ) -> tuple[Array, list[float]]:
-        if COMPLEX:
-            return super().overlap_and_products(w, V, pairs)
-        dot, middle = self._dot, len(V.vecs)
-        sums = np.empty(middle + len(pairs), _Scalar)
-        # These first, while their vectors are still in the cache.
-        sums[middle:] = [dot(a.array_r, b.array_r) for a, b in pairs]
-        dot(V.rows, w.array_r, sums[:middle])
-        return self._reduce(sums)[:middle], sums[middle:].tolist()
 
     def overlaps(self, w: PETSc.Vec, V: Block, Q: Block) -> Array:
         if COMPLEX:
@@ -91,7 +69,7 @@ class ContiguousSpace(Space):
             newest = rows[-1]
             sums[-1] = dot(newest, newest)
         sums[-2] = dot(values, values)
-        return self._reduce(sums)
+        return self._total(sums)
 
     def subtract(
         self, out: PETSc.Vec, w: PETSc.Vec, V: Block, Q: Block, coefficients: Array, factor: float
@@ -133,17 +111,6 @@ class ContiguousSpace(Space):
                 factors += coefficients.tolist()
         if vecs:
             out.maxpy(factors, vecs)
-
-    def _chunks(self, blocks: Sequence[Block]) -> Iterator[tuple[slice, Array]]:
-        if any(block.rows is None for block in blocks):
-            yield from super()._chunks(blocks)
-            return
-        for first in range(0, self._local_size, CHUNK):
-            chunk = slice(first, first + CHUNK)
-            yield chunk, np.concatenate([block.rows[:, chunk] for block in blocks])
-
-    def _write(self, out: Block, chunk: slice, rows: Array) -> None:
-        out.rows[:, chunk] = rows
 
     def _multiply(self, block: Block, coefficients: Array, out: Array) -> None:
         self._dot(coefficients.astype(_Scalar, copy=False), block.rows, out)

@@ -1,4 +1,4 @@
-"""NumPy's BLAS: whether it is a tuned one, and how to keep it on one thread."""
+"""What the machine offers to blocks of vectors: a tuned BLAS on one thread, and memory."""
 
 from __future__ import annotations
 
@@ -18,6 +18,15 @@ from petsc4py import PETSc
 
 from ..constants import SPARE_MEMORY
 
+#: A control group's limit and its use, in version 2 and in version 1.
+_CGROUPS = (
+    ("/sys/fs/cgroup", "memory.max", "anon"),
+    ("/sys/fs/cgroup/memory", "memory.limit_in_bytes", "total_rss"),
+)
+#: Up to so many bytes a rank are taken without asking the node, as that is slow.
+_TRIFLE = 2**24
+#: OpenBLAS maps 128 MB in its first product with a matrix, and ends the process if it cannot.
+_BLAS_BUFFER = 160 * 2**20
 _NUMPY_2 = int(np.__version__.split(".")[0]) >= 2
 
 
@@ -90,19 +99,6 @@ def serial_dot() -> Callable[..., Any]:
             swap(before)
 
     return dot_on_one_thread
-
-
-# The memory that is left for work vectors, on the machine and under the job's limits.
-
-#: A control group's limit and its use, in version 2 and in version 1.
-_CGROUPS = (
-    ("/sys/fs/cgroup", "memory.max", "anon"),
-    ("/sys/fs/cgroup/memory", "memory.limit_in_bytes", "total_rss"),
-)
-#: Up to so many bytes a rank are taken without asking the node, as that is slow.
-_TRIFLE = 2**24
-#: OpenBLAS maps 128 MB in its first product with a matrix, and ends the process if it cannot.
-_BLAS_BUFFER = 160 * 2**20
 
 
 def shortage(like: PETSc.Vec, vectors: float, scalars: int = 0) -> tuple[float, float]:

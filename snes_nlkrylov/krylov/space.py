@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from .._petsc.calls import COMPLEX, TINY, Array
+from .._petsc.calls import TINY, Array
 from .._petsc.vectors import log_reduction, multi_dots, unlock
 from . import machine
 
@@ -44,6 +44,27 @@ class Block:
 
     def __getitem__(self, part: slice) -> Block:
         return Block(self.vecs[part], None if self.rows is None else self.rows[part])
+
+    def read(self, chunk: slice) -> Array:
+        """A run of this rank's entries, with a row for each vector."""
+        if self.rows is None:
+            return np.array([vec.array_r[chunk].copy() for vec in self.vecs])
+        return self.rows[:, chunk]
+
+
+class Split(NamedTuple):
+    """w = [V Q]·coefficients + a remainder.
+
+    The last pass is measured but not subtracted, so that the caller can fuse that with a store.
+    """
+
+    coefficients: Array
+    #: What is still to be subtracted from w.
+    pending: Array
+    #: The squared lengths of w as it came, of w as it is, and of the remainder.
+    whole: float
+    present: float
+    left: float
 
 
 #: A block with an array of coefficients, or a vector with a number.
@@ -83,20 +104,20 @@ class Space:
         for vec in self.vectors:
             unlock(vec)
 
+    def _reduce(self, array: Array, operation: MPI.Op = MPI.SUM) -> Array:
+        """Over all ranks, in place."""
+        if self._is_parallel and array.size:
+            log_reduction()
+            self._comm.Allreduce(MPI.IN_PLACE, array, operation)
+        return array
+
     def anywhere(self, flag: bool) -> bool:
         """Whether `flag` holds on some rank."""
-        if not self._is_parallel:
-            return flag
-        log_reduction()
-        return self._comm.allreduce(flag, MPI.LOR)
+        return self.maxima(flag)[0] > 0 if self._is_parallel else flag
 
     def maxima(self, *values: float) -> list[float]:
         """The largest of each over all ranks."""
-        array = np.array(values, float)
-        if self._is_parallel:
-            log_reduction()
-            self._comm.Allreduce(MPI.IN_PLACE, array, MPI.MAX)
-        return array.tolist()
+        return self._reduce(np.array(values, float), MPI.MAX).tolist()
 
     def sizes(
         self, vectors: Sequence[PETSc.Vec], flags: Sequence[bool] = ()
@@ -116,38 +137,21 @@ class Space:
 
     def sums(self, values: Array) -> Array:
         """The sum of each over all ranks."""
-        array = np.array(values, float)
-        if self._is_parallel:
-            log_reduction()
-            self._comm.Allreduce(MPI.IN_PLACE, array)
-        return array
+        return self._reduce(np.array(values, float))
 
     def dots(self, *pairs: tuple[PETSc.Vec, Block | PETSc.Vec]) -> list[Array]:
         """For each (w, B) the array Bᴴw, all in one reduction."""
         lists = [(w, b.vecs if isinstance(b, Block) else [b]) for w, b in pairs]
         return multi_dots(lists, self._fused)
 
-    def single_dots(self, *pairs: tuple[PETSc.Vec, PETSc.Vec]) -> list[Any]:
-        """For each (w, v) the number vᴴw, all in one reduction."""
-        if not self._is_parallel:
-            return [w.dot(v) for w, v in pairs]
-        return [product.item() for product in self.dots(*pairs)]
-
     def products(self, *pairs: tuple[PETSc.Vec, PETSc.Vec]) -> list[float]:
         """The real parts of dot products of single vectors, in one reduction."""
-        return [product.real for product in self.single_dots(*pairs)]
-
-    def overlap_and_products(
-        self, w: PETSc.Vec, V: Block, pairs: Sequence[tuple[PETSc.Vec, PETSc.Vec]]
-    ) -> tuple[Array, list[float]]:
-        """Vᴴw and `products` of the pairs, in one reduction."""
-        overlap, *sums = self.dots((w, V), *pairs)
-        return overlap, [product.item().real for product in sums]
+        if not self._is_parallel:
+            return [w.dot(v).real for w, v in pairs]
+        return [product.item().real for product in self.dots(*pairs)]
 
     def norms(self, *vectors: PETSc.Vec) -> list[float]:
         """The 2-norms, in one reduction and never from a cache that one rank may have lost."""
-        if not self._is_parallel:
-            return [abs(vec.dot(vec)) ** 0.5 for vec in vectors]
         return [abs(square) ** 0.5 for square in self.products(*zip(vectors, vectors))]
 
     def overlaps(self, w: PETSc.Vec, V: Block, Q: Block) -> Array:
@@ -185,84 +189,49 @@ class Space:
         for vec, coefficient in zip(block.vecs, -2 * normal.conj()):
             vec.axpy(coefficient, spare)
 
-    def gram(self, *blocks: Block) -> Array:
-        """BᴴB for the blocks side by side, in one reduction."""
-        size = sum(map(len, blocks))
-        gram = np.zeros((size, size), PETSc.ScalarType)
-        for _, rows in self._chunks(blocks):
-            gram += self._dot(rows.conj(), rows.T)
-        if self._is_parallel:
-            log_reduction()
-            self._comm.Allreduce(MPI.IN_PLACE, gram)
-        return gram
+    def gram(self, block: Block, other: Block | None = None) -> Array:
+        """BᴴB, or BᴴC for another block of that length, in one reduction."""
+        gram = np.zeros((len(block), len(block)), PETSc.ScalarType)
+        for chunk in self._chunks(block) if len(block) else ():
+            rows = block.read(chunk)
+            gram += self._dot(rows.conj(), (other.read(chunk) if other else rows).T)
+        return self._reduce(gram)
 
-    def recombine(self, out: Block, matrix: Array, *blocks: Block) -> None:
-        """out = B·matrix for the blocks side by side. `out` may be part of them."""
+    def recombine(self, block: Block, matrix: Array) -> None:
+        """Put B·matrix into the first vectors of B."""
         matrix = np.ascontiguousarray(matrix.T, PETSc.ScalarType)
-        for chunk, rows in self._chunks(blocks):
-            self._write(out, chunk, self._dot(matrix, rows))
-        for vec in out.vecs:
-            vec.stateIncrease()
+        for chunk in self._chunks(block):
+            for vec, row in zip(block.vecs, self._dot(matrix, block.read(chunk))):
+                with vec as array:
+                    array[chunk] = row
 
-    def _chunks(self, blocks: Sequence[Block]) -> Iterator[tuple[slice, Array]]:
-        """The blocks' local entries as the rows of an array, some columns at a time."""
-        # Opening a nest copies all of it, so there are few chunks here.
-        length = max(CHUNK, self._local_size // 8 + 1)
-        for first in range(0, self._local_size, length):
-            chunk = slice(first, first + length)
-            yield chunk, np.array([v.array_r[chunk].copy() for b in blocks for v in b.vecs])
+    def _chunks(self, block: Block) -> list[slice]:
+        """Runs of this rank's entries. Opening a nest copies all of it, so Vecs get few runs."""
+        length = max(self._local_size // 8 + 1, CHUNK) if block.rows is None else CHUNK
+        return [slice(first, first + length) for first in range(0, self._local_size, length)]
 
-    def _write(self, out: Block, chunk: slice, rows: Array) -> None:
-        for vec, row in zip(out.vecs, rows):
-            with vec as array:
-                array[chunk] = row
+    def split(self, w: PETSc.Vec, V: Block, Q: Block, weights: Array, once_above: float) -> Split:
+        """Classical Gram-Schmidt along an orthonormal V and an orthogonal Q.
 
+        `weights` are the squared lengths of Q, of which the last is measured here. A pass takes one
+        reduction. One pass does if it leaves more than `once_above` of the squared length.
+        """
+        first, whole, left = self._measure(w, V, Q, weights)
+        if not left <= once_above * whole:
+            return Split(first, first, whole, whole, left)
+        self.subtract(w, w, V, Q, first, 1.0)
+        second, present, left = self._measure(w, V, Q, weights)
+        return Split(first + second, second, whole, present, left)
 
-# Classical Gram-Schmidt, repeated if much has cancelled. A pass takes one reduction.
-
-
-class Split(NamedTuple):
-    """w = [V Q]·coefficients + a remainder.
-
-    The last pass is measured but not subtracted, so that the caller can fuse that with a store.
-    """
-
-    coefficients: Array
-    #: What is still to be subtracted from w.
-    pending: Array
-    #: The squared lengths of w as it came, of w as it is, and of the remainder.
-    whole: float
-    present: float
-    left: float
-
-
-def split(
-    space: Space, w: PETSc.Vec, V: Block, Q: Block, weights: Array, once_above: float
-) -> Split:
-    """Split w along an orthonormal V, and an orthogonal Q whose squared lengths are `weights`.
-
-    The last weight is measured here, in the same reduction. One pass does if it leaves more than
-    `once_above` of the squared length.
-    """
-    first, whole, left = _measure(space, w, V, Q, weights)
-    if not left <= once_above * whole:
-        return Split(first, first, whole, whole, left)
-    space.subtract(w, w, V, Q, first, 1.0)
-    second, present, left = _measure(space, w, V, Q, weights)
-    return Split(first + second, second, whole, present, left)
-
-
-def _measure(
-    space: Space, w: PETSc.Vec, V: Block, Q: Block, weights: Array
-) -> tuple[Array, float, float]:
-    sums = space.overlaps(w, V, Q)
-    overlaps, square = sums[:-2], sums.item(-2).real
-    if not math.isfinite(square):
-        return overlaps, math.nan, math.nan
-    coefficients = overlaps
-    if Q.vecs:
-        weights[-1] = sums.item(-1).real
+    def _measure(
+        self, w: PETSc.Vec, V: Block, Q: Block, weights: Array
+    ) -> tuple[Array, float, float]:
+        sums = self.overlaps(w, V, Q)
+        overlaps, square = sums[:-2], sums.item(-2).real
+        if not math.isfinite(square):
+            return overlaps, math.nan, math.nan
         coefficients = overlaps.copy()
-        coefficients[len(V.vecs) :] /= weights
-    explained = coefficients.dot(overlaps.conj() if COMPLEX else overlaps)
-    return coefficients, square, square - float(explained.real)
+        if Q.vecs:
+            weights[-1] = sums.item(-1).real
+            coefficients[len(V.vecs) :] /= weights
+        return coefficients, square, square - float(np.vdot(overlaps, coefficients).real)

@@ -1,78 +1,82 @@
-"""The window: directions P and their orthonormal images V ≈ JP."""
+"""The window of directions, and the one loop over it.
+
+This is GCR as Eisenstat, Elman and Schultz give it in "Variational iterative methods for
+nonsymmetric systems of linear equations", 1983, with any subroutine in the preconditioner's place.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from enum import Enum, auto
 
 import numpy as np
 from petsc4py import PETSc
 
-from .._petsc.calls import EPSILON, Array
+from .._petsc.calls import EPSILON, ROOT_EPSILON
 from ..records import Ending, Pair, Step, Stop
 from .operator import Apply
-from .space import Block, Space, split
+from .space import Block, Space
 
 #: An image with less than this part outside the window adds noise, not information.
 DEPENDENT = 100 * math.sqrt(EPSILON)
-#: A second pass of Gram-Schmidt is needed only if the first leaves under half of the squared
-#: length. This is the criterion of Daniel, Gragg, Kaufman and Stewart.
-ONE_PASS = 0.5
+#: One pass of Gram-Schmidt does if it leaves this part of an image's squared length.
+ONE_PASS = 0.1
 
 _EVENT = PETSc.Log.Event("NLKrylovWindow")
 
 
-class _Products:
-    """The Hermitian matrix PᴴX, whose columns are computed when first asked for."""
+def gcr(window: Window, subroutine: Callable[[], Pair]) -> Iterator[int]:
+    """Lower the window's residual for as long as the caller goes on. Yields the inner steps."""
+    while True:
+        pair = subroutine()
+        window.append(pair)
+        window.minimise()
+        yield pair.inner_steps
 
-    def __init__(self, k: int) -> None:
-        self._matrix = np.zeros((k, k), PETSc.ScalarType)
-        self.known = np.zeros(k, bool)
 
-    def get(self, space: Space, P: Block, X: Block) -> Array:
-        size = len(P)
-        slots = np.flatnonzero(~self.known[:size])
-        for slot, column in zip(slots, space.dots(*((X.vecs[s], P) for s in slots))):
-            self._matrix[:size, slot], self._matrix[slot, :size] = column, column.conj()
-        self.known[:size] = True
-        return self._matrix[:size, :size]
+class Drop(Enum):
+    """What a full window gives up."""
 
-    def reflect(self, reflection: Array) -> None:
-        size = len(reflection)
-        self._matrix[:size, :size] = reflection @ self._matrix[:size, :size] @ reflection
-        self.known[:size] = self.known[:size].all()
+    #: Its oldest pair, as in the paper.
+    OLDEST = auto()
+    #: The combination that J stretches most, which a cycle finds again at once.
+    STRETCHED = auto()
+    #: All but the k combinations that JM⁻¹ shrinks most, which single steps are slow to find.
+    FAST_MODES = auto()
 
 
 class Window:
-    """At most k pairs (p, v), in the first `size` slots.
-
-    When it is full, the paper drops the oldest pair. With `selective` it drops the combination
-    that J stretches most: an inner solve finds that again at once, and the slow modes stay.
-    """
+    """Directions P with orthonormal images V ≈ JP, and the step and residual that they give."""
 
     def __init__(
-        self, space: Space, k: int, selective: bool, short_k: int, restart_tol: float = math.inf
+        self, space: Space, k: int, drop: Drop, room: int, restart_tol: float = math.inf
     ) -> None:
-        """`short_k` takes the place of k for pairs from a short recurrence."""
-        self._room, self._short_room = k, min(short_k, k)
-        self._space, self._restart_tol, self._selective = space, restart_tol, selective
-        self._PP, self._PV = _Products(k), _Products(k)
-        self._directions, self._images = space.block(k), space.block(k)
-        self._births = np.zeros(k, int)
-        self._growth = np.zeros(k)  # the paper's w
-        self._clock = 0
-        self.capacity = k
-        self.size = 0
+        """Under `FAST_MODES` it grows to `room` pairs between two drops.
+
+        Under the other rules `room` takes the place of k for pairs from a short recurrence.
+        """
+        self._space, self._k, self._drop, self._restart_tol = space, k, drop, restart_tol
+        self.capacity = capacity = room if drop is Drop.FAST_MODES else k
+        self._short_room, self.size = min(room, k), 0
+        self._directions, self._images = space.block(capacity), space.block(capacity)
+        #: MP, as the vectors that the directions were made from times a triangular matrix.
+        self._sources = space.block(capacity if drop is Drop.FAST_MODES and k else 0)
+        self._mixture = np.zeros((capacity, capacity), PETSc.ScalarType)
+        #: The slots in use, oldest first; and those whose part is still in the residual.
+        self.slots: list[int] = []
+        self._unused: slice | None = None
+        self._growth = np.zeros(capacity)  # the paper's w
         #: Whether the newest pair comes from a short recurrence.
         self.is_short = False
         #: How often it was emptied, and what became of it, in words, since the monitor looked.
         self.restarts, self.last_change = 0, ""
-        #: Vectors in which a direction may build its pair. `append` spoils them.
+        #: Vectors in which a subroutine may build its pair. `append` spoils them.
         self.inbox = Pair(space.vector(), space.vector(), 0)
         #: The step so far, and the residual that the linear model expects after it.
         self.step, self.residual = space.vector(), space.vector()
-        self.residual_norm, self._fresh = 0.0, False
-        self._inner_steps = 0
+        self.residual_norm = self._gain = 0.0
+        self._is_fresh, self._inner_steps = False, 0
 
     @property
     def P(self) -> Block:
@@ -82,122 +86,143 @@ class Window:
     def V(self) -> Block:
         return self._images[: self.size]
 
-    def slots_by_age(self) -> list[int]:
-        """The slots in use, oldest first."""
-        return np.argsort(self._births[: self.size]).tolist()
-
     def begin_solve(self, g: PETSc.Vec, norm: float, is_exact: bool = False) -> None:
         """Start a step for the residual g. The matrix `is_exact` if it is the Jacobian there."""
-        self._fresh = is_exact and not self.size
+        self._is_fresh = is_exact and not self.size
         g.copy(self.residual)
         self.step.zeroEntries()
-        self.residual_norm = norm
+        self.residual_norm, self._unused = norm, slice(None)
 
     def append(self, pair: Pair) -> None:
         """Orthogonalise (p̂, v̂) against the window, and add it."""
-        self._inner_steps = pair.inner_steps
-        self.is_short = pair.is_short
-        self._room = self._short_room if pair.is_short else self.capacity
-        self._insert(pair, restart_if_dependent=True)
+        self._inner_steps, self.is_short = pair.inner_steps, pair.is_short
+        if self._drop is Drop.FAST_MODES and self.size == self.capacity:
+            self._keep_slow_modes()
+        self._insert(pair, may_restart=True)
 
-    def minimise(self, first_norm: float, mixing: complex = 0.0) -> Step:
-        """With y = Vᴴr, add Py to the step, and `mixing` times what that leaves of r.
-
-        The step is a direction of the model.
-        """
-        space, step, residual = self._space, self.step, self.residual
+    def minimise(self) -> None:
+        """With y = Vᴴr, add Py to the step and take Vy from the residual r."""
+        space, residual, unused = self._space, self.residual, self._unused or slice(0)
+        P, V, self._unused = self.P[unused], self.V[unused], None
         with _EVENT:
-            (y,) = space.dots((residual, self.V))
-            space.add(step, (self.P, y))
-            space.add(residual, (self.V, -y))
-            gain = math.sqrt(np.vdot(y, y).real) / (self.residual_norm or 1)
+            y, square = space.dots((residual, V), (residual, residual))
+            space.add(self.step, (P, y))
+            space.add(residual, (V, -y))
+        whole, gained = abs(square.item()), np.vdot(y, y).real
+        self._gain = math.sqrt(gained / (whole or 1))
+        # Pythagoras saves a reduction, unless the step has gained so much that digits cancel.
+        is_accurate = whole - gained > ROOT_EPSILON * whole
+        self.residual_norm = math.sqrt(whole - gained) if is_accurate else space.norms(residual)[0]
+
+    def as_step(self, first_norm: float, mixing: complex = 0.0) -> Step:
+        """The step so far for a line search, with `mixing` times the residual added to it."""
         if mixing:
-            step.axpy(mixing, residual)
-            residual.zeroEntries()
-            gain, self._fresh = 1.0, False
-        self.residual_norm, norm = space.norms(residual, step)
-        eta, fresh, steps = self.residual_norm / (first_norm or 1), self._fresh, self._inner_steps
-        self._fresh, self._inner_steps = False, 0
-        return Step(step, residual, steps, eta, norm, fresh, gain)
+            self.step.axpy(mixing, self.residual)
+            self.residual.zeroEntries()
+            self._gain, self._is_fresh = 1.0, False
+        self.residual_norm, norm = self._space.norms(self.residual, self.step)
+        eta = self.residual_norm / (first_norm or 1)
+        step = Step(
+            self.step, self.residual, self._inner_steps, eta, norm, self._is_fresh, self._gain
+        )
+        self._is_fresh, self._inner_steps = False, 0
+        return step
+
+    def clear(self) -> None:
+        self.size, self.slots = 0, []
 
     def restart(self, cause: str) -> None:
+        """Clear it, and note that for the monitor."""
         if self.size:
-            self.size, self.last_change = 0, f"restart: {cause}"
-            self.restarts += 1
+            self.restarts, self.last_change = self.restarts + 1, f"restart: {cause}"
+        self.clear()
 
     def refresh(self, restrict: Callable[[PETSc.Vec], None], multiply: Apply, count: int) -> None:
         """Keep only so many of the newest directions, with V = JP made exact for the present J."""
-        slots = self.slots_by_age()[-count:]
-        self._room = self.capacity
-        self.size, self.last_change = 0, "refresh: stale model" if slots else self.last_change
+        if self._drop is Drop.FAST_MODES:
+            self._keep_slow_modes()
+        direction, image = self.inbox[:2]
+        kept, places = self.slots[-count:], {}
+        self.last_change = "refresh: stale model" if kept else self.last_change
+        self.clear()
         # In ascending order a direction is read before its slot is written.
-        for slot in sorted(slots):
-            birth = self._births[slot]
-            self._directions.vecs[slot].copy(self.inbox.direction)
-            restrict(self.inbox.direction)
-            multiply(self.inbox.direction, self.inbox.image)
-            if self._insert(self.inbox, restart_if_dependent=False):
-                self._births[self.size - 1] = birth
+        for slot in sorted(kept):
+            self._directions.vecs[slot].copy(direction)
+            restrict(direction)
+            multiply(direction, image)
+            source = self._sources.vecs[slot] if len(self._sources) else None
+            if self._insert(Pair(direction, image, 0, source=source), may_restart=False):
+                places[slot] = self.slots[-1]
+        self.slots = [places[slot] for slot in kept if slot in places]
 
-    def _insert(self, pair: Pair, restart_if_dependent: bool) -> bool:
+    def _insert(self, pair: Pair, may_restart: bool) -> bool:
         """False if the pair offers nothing new."""
-        space, v = self._space, self._space.scratch
+        space, v, V = self._space, self._space.scratch, self.V
         with _EVENT:
             pair.image.copy(v)
-            V = self.V
-            parts = split(space, v, V, V[:0], self._growth[:0], once_above=ONE_PASS)
-            if math.isnan(parts.left):
+            beta, pending, whole, _, left = space.split(v, V, V[:0], self._growth[:0], ONE_PASS)
+            if math.isnan(left):
                 raise Stop(Ending.PRODUCT_NOT_FINITE)
-            space.add(v, (V, -parts.pending))
-            beta, remainder, length = (
-                parts.coefficients,
-                math.sqrt(max(parts.left, 0)),
-                math.sqrt(parts.whole),
-            )
-            dependent = remainder <= DEPENDENT * length
-            if length == 0 or (dependent and not restart_if_dependent):
+            space.add(v, (V, -pending))
+            remainder, length = math.sqrt(max(left, 0)), math.sqrt(whole)
+            is_dependent = remainder <= DEPENDENT * length
+            if length == 0 or (is_dependent and not may_restart):
                 return False
-            watched = math.isfinite(self._restart_tol)
-            peak = pair.direction.norm(PETSc.NormType.INFINITY) if watched else 0.0
-            inherited = float(np.abs(beta) @ self._growth[: self.size]) if watched else 0.0
-            if dependent or (self.size and peak + inherited > self._restart_tol * remainder):
-                self.restart("dependent direction" if dependent else "error growth")
+            peak = inherited = 0.0
+            if self._restart_tol < math.inf:
+                peak = pair.direction.norm(PETSc.NormType.INFINITY)
+                inherited = float(np.abs(beta) @ self._growth[: self.size])
+            if is_dependent or (self.size and peak + inherited > self._restart_tol * remainder):
+                self.restart("dependent direction" if is_dependent else "error growth")
                 pair.image.copy(v)
                 beta, remainder, inherited = beta[:0], length, 0.0
             space.add(pair.direction, (self.P, -beta))
-            self._store(pair.direction, v, 1 / remainder, (peak + inherited) / remainder)
+            slot = self._free_slot(self._short_room if pair.is_short else self.capacity)
+            self._directions.vecs[slot].axpby(1 / remainder, 0.0, pair.direction)
+            self._images.vecs[slot].axpby(1 / remainder, 0.0, v)
+        self._growth[slot] = (peak + inherited) / remainder
+        if pair.source and len(self._sources):
+            pair.source.copy(self._sources.vecs[slot])
+            self._mixture[:, slot] = self._mixture[:, :slot] @ beta / -remainder
+            self._mixture[slot, slot] = 1 / remainder
         return True
 
-    def _store(self, p: PETSc.Vec, v: PETSc.Vec, scale: float, growth: float) -> None:
-        slot = self.size if self.size < self._room else self._vacate()
-        self._directions.vecs[slot].axpby(scale, 0.0, p)
-        self._images.vecs[slot].axpby(scale, 0.0, v)
-        self._clock += 1
-        self._births[slot], self._growth[slot] = self._clock, growth
-        self._PP.known[slot] = self._PV.known[slot] = False
-        self.size = max(self.size, slot + 1)
+    def _free_slot(self, room: int) -> int:
+        """The slot for a new pair, from which the drop rule may have to move an old one."""
+        if self.size < room:
+            slot, self.size = self.size, self.size + 1
+        else:
+            if self._drop is Drop.STRETCHED and self.size > 2:
+                self._turn_shortest_into_oldest()
+            slot = self.slots.pop(0)
+        self.slots.append(slot)
+        self._unused = slice(None) if self._unused else slice(slot, slot + 1)
+        return slot
 
-    def _vacate(self) -> int:
-        """The slot of a full window whose content is least worth keeping."""
-        *older, _ = by_age = self.slots_by_age()
-        if not self._selective or len(older) < 2:
-            return by_age[0]
-        # The newest pair stays as it is: it links one inner solve's Krylov space to the next.
-        space, slot = self._space, older[0]
-        gram = self._PP.get(space, self.P, self.P)[np.ix_(older, older)]
+    def _turn_shortest_into_oldest(self) -> None:
+        """Reflect the pairs so that the oldest slot holds the shortest combination of P."""
+        # The newest pair stays as it is: it links one cycle's Krylov space to the next.
+        older, slot = self.slots[:-1], self.slots[0]
+        gram = self._space.gram(self.P)[np.ix_(older, older)]
         normal = np.zeros(self.size, PETSc.ScalarType)
         normal[older] = np.linalg.eigh(gram)[1][:, 0]
-        # A Householder reflection turns that shortest combination of P into the slot's column.
         normal[slot] += normal[slot] / abs(normal[slot]) if normal[slot] else 1
         normal /= np.linalg.norm(normal)
         for block in self.P, self.V:
-            space.reflect(block, normal, self.inbox.image)
+            self._space.reflect(block, normal, self.inbox.image)
         reflection = np.eye(self.size) - 2 * np.outer(normal, normal.conj())
-        self._PP.reflect(reflection)
-        self._PV.reflect(reflection)
         self._growth[: self.size] = np.abs(reflection) @ self._growth[: self.size]
-        return slot
 
-    def energies(self) -> Array:
-        """PᴴV, which is PᴴJP, for a Hermitian J."""
-        return self._PV.get(self._space, self.P, self.V)
+    def _keep_slow_modes(self) -> None:
+        """V = JM⁻¹·MP is orthonormal, so the slow modes are the longest combinations of MP."""
+        space, size, kept = self._space, self.size, min(self.size, self._k)
+        if kept:
+            sources, mixture = self._sources[:size], self._mixture[:size, :size]
+            with _EVENT:
+                lengths = mixture.conj().T @ space.gram(sources) @ mixture
+                slowest = np.linalg.eigh(lengths)[1][:, -kept:]
+                space.recombine(sources, mixture @ slowest)
+                space.recombine(self.P, slowest)
+                space.recombine(self.V, slowest)
+            self._mixture[:, :kept] = np.eye(self.capacity, kept)
+        self.size, self.slots = kept, list(range(kept))

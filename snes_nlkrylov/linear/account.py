@@ -1,66 +1,79 @@
-"""What the kept PC's age costs, and when a set-up pays.
-
-It is the rule for renting or buying: the PC is kept until the steps lost to its age, in this solve
-and in those before, have cost about as much as a set-up.
-"""
+"""What the application's calls cost, and when a set-up of the PC pays. No price reads a clock."""
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
-from ..constants import CONTRACTS, WASTE
-from ..records import Outcome
-from ..watchdog import Backoff
-from .prices import Prices
+from petsc4py import PETSc
 
+from .._petsc.calls import TINY
+from .._petsc.matrices import MATRIX_FREE
+from .._petsc.pc import block_types, entries_a_row, factor_size, redundant_type
+from ..krylov.space import Space
+from ..records import Outcome, PcKind
+
+
+class Prices(NamedTuple):
+    """The costs of four calls, in any common unit."""
+
+    residual: float
+    assembly: float
+    set_up: float
+    #: With the product and the vector operations of an inner step.
+    application: float
+
+    def above_zero(self) -> Prices:
+        """A free call counts as a very cheap one, so that prices can be divided."""
+        return Prices(*(max(price, 1e-6 * max(self)) for price in self))
+
+
+#: In products with the matrix, as measured on finite-element programs.
+TYPICAL = {
+    PcKind.NONE: Prices(20, 70, 0, 3),
+    PcKind.CHEAP: Prices(20, 70, 10, 4),
+    PcKind.EXPENSIVE: Prices(20, 70, 150, 12),
+    PcKind.DIRECT: Prices(20, 70, 300, 25),
+}
+#: A PC that is exact without being a factorisation holds inner solves, which outweigh all else.
+WHOLE_SOLVER = TYPICAL[PcKind.EXPENSIVE]._replace(application=1000)
+#: An entry of a factor costs so many of a product's in a solve. Factoring costs more solves with
+#: the root of the entries a row, and more again in PETSc's own code, which has no dense kernels.
+PER_ENTRY, PER_ROOT, WITHOUT_KERNELS = 3.5, 0.9, 2.4
 #: A PC whose one application gains so many digits is taken for the inverse of its matrix.
-EXACT = 4.0
+EXACT_DIGITS = 4.0
 #: Inner solves are seldom asked for so many digits, so a PC that gains them holds factors.
-TO_ROUNDING = 13.0
-#: At its worst, an inexact PC's age adds this part to the steps of a solve.
-SLOWDOWN = 0.1
-#: What is left of an expected change of the matrix after a set-up has forestalled it.
-FADING = 0.85
-#: A set-up is taken as insurance if the worst slowdown would cost so many.
-INSURANCE = 2.0
-#: A solve on an old PC may take so many times the steps of one on a new PC, and a set-up's worth.
+FACTORED_DIGITS = 13.0
+#: A try may take so many times the steps that it is expected to.
 PATIENCE = 2
-_LEAST, _MOST_DIGITS = 1e-16, 16.0
+
+_DIRECT = "lu", "cholesky", "qr", "svd"
+#: Their set-up costs less than an assembly. None is PETSc's default before its first set-up.
+_CHEAP = None, "jacobi", "pbjacobi", "vpbjacobi", "sor", "ilu", "icc", "bjacobi", "asm", "gasm"
+_CHEAP_BLOCKS = {"", "none", "jacobi", "sor", "ilu", "icc"}
 
 
 def digits(reduction: float) -> float:
     """Those that are gained: none by a growth, and no more than a number holds."""
-    if reduction <= _LEAST:
-        return _MOST_DIGITS
-    return -math.log10(reduction) if reduction < 1 else 0.0
+    return min(-math.log10(max(reduction, TINY)), 16.0) if reduction < 1 else 0.0
 
 
 class Account:
-    """Weighs the applications that an old PC loses against the price of a new one."""
+    """The rule for renting or buying: the PC is kept until its age has cost as much as a set-up."""
 
     def __init__(self, prices: Prices) -> None:
         self.prices = prices
         #: Why the PC is of no use, if it is not.
         self.why_pc_is_unusable = "no factors yet"
-        #: The relative change of the matrix since the set-up.
-        self.age = 0.0
         #: The digits that an application gained when the PC was new, and the steps lost since.
-        self._rate = self._waste = 0.0
-        #: What a new problem adds to the age, as last seen; and whether that is in the age now.
-        self._jump, self._has_jumped = 0.0, False
+        self.rate = self._waste = 0.0
         self._is_measured = False
         #: The lowest rate of a new PC, which estimates the rate with nothing recycled.
         self._lowest_rate = math.inf
-        #: Pauses the keeping of the PC while single solves lose more than a set-up costs.
-        self._old_pcs = Backoff()
 
     @property
     def pc_is_exact(self) -> bool:
-        return self._rate >= EXACT
-
-    @property
-    def pc_is_exact_to_rounding(self) -> bool:
-        return self._rate >= TO_ROUNDING
+        return self.rate >= EXACT_DIGITS
 
     @property
     def keeps_pc(self) -> bool:
@@ -69,66 +82,62 @@ class Account:
 
     def expected_steps(self, reduction: float) -> float:
         """Those on a new PC."""
-        return digits(reduction) / self._rate if self._rate else 0.0
+        return digits(reduction) / self.rate if self.rate else 0.0
 
     def steps_without_window(self, reduction: float) -> float:
         """Those on a new PC, with nothing recycled."""
         return digits(reduction) / self._lowest_rate
-
-    def set_up_cause(self, reduction: float, ageing: float = 0.0) -> str:
-        """Step 7: why a set-up pays before a solve gains `reduction`, or nothing if it does not."""
-        age, prices = self.age + ageing, self.prices
-        if not self.keeps_pc:
-            return self.why_pc_is_unusable or "a new matrix"
-        if not age < CONTRACTS:
-            return "the Jacobian has moved"
-        if self._old_pcs.is_paused:
-            return "old ones have been too slow"
-        if self.pc_is_exact:
-            loss = max(digits(reduction) / digits(age) - 1, 0)
-        else:
-            worst = SLOWDOWN * self.expected_steps(reduction)
-            # The age is only an estimate, and in a long solve a set-up is cheap insurance.
-            is_long = worst * prices.application >= INSURANCE * prices.set_up
-            loss = worst if is_long else min(age / SLOWDOWN, 1) * worst
-        is_due = (WASTE * self._waste + loss) * prices.application >= WASTE * prices.set_up
-        return "slow convergence" if is_due else ""
 
     def affordable_steps(self, reduction: float) -> float:
         """Those of a solve on the old PC, after which a set-up would have been cheaper."""
         prices = self.prices
         return PATIENCE * self.expected_steps(reduction) + 1 + prices.set_up / prices.application
 
-    def note_new_problem(self, change: float) -> None:
-        """The application has moved on, and changed the matrix by `change` or as it last did."""
-        self.age += max(change, self._jump)
-        self._has_jumped = True
+    def set_up_cause(self) -> str:
+        """Why a new matrix is to get a set-up, or nothing if it is not."""
+        if not self.keeps_pc:
+            return self.why_pc_is_unusable or "a new matrix"
+        is_due = self._waste * self.prices.application >= self.prices.set_up
+        return "slow convergence" if is_due else ""
 
     def note_set_up(self) -> None:
-        # What a new problem adds to the age is measured only on an old PC. The estimate shrinks
-        # at each set-up that forestalls that, so that keeping the PC is tried again.
-        self._jump *= FADING if self._has_jumped else 1.0
-        self.why_pc_is_unusable, self.age, self._waste = "", 0.0, 0.0
-        self._is_measured = self._has_jumped = False
-        self._old_pcs.count_down()
+        self.why_pc_is_unusable, self._waste, self._is_measured = "", 0.0, False
 
     def note_solve(self, outcome: Outcome, pc_is_old: bool) -> None:
-        steps, reduction = max(outcome.steps, 1), min(outcome.reduction, 1.0)
-        if not pc_is_old:
-            if outcome.has_arrived and not self._is_measured:
-                self._rate, self._is_measured = digits(reduction) / steps, True
-                self._lowest_rate = min(self._lowest_rate, self._rate or math.inf)
-            return
-        waste, prices = max(steps - 1 - self.expected_steps(reduction), 0), self.prices
-        self._waste += waste
-        self._old_pcs.note(outcome.has_arrived and waste * prices.application < prices.set_up)
-        if self.pc_is_exact:
-            # Each step multiplies the error by about the age. One can only lower the estimate.
-            self._observe_age(reduction ** (1 / steps) if steps > 1 else min(self.age, reduction))
-        elif not outcome.has_arrived:
-            self._observe_age(1.0)
+        steps = max(outcome.steps, 1)
+        if pc_is_old:
+            self._waste += max(steps - 1 - self.expected_steps(outcome.reduction), 0)
+        elif outcome.has_arrived and not self._is_measured:
+            self.rate, self._is_measured = digits(outcome.reduction) / steps, True
+            self._lowest_rate = min(self._lowest_rate, self.rate or math.inf)
 
-    def _observe_age(self, age: float) -> None:
-        if self._has_jumped:
-            self._jump = min(max(self._jump + age - self.age, 0.0), 1.0)
-        self.age, self._has_jumped = age, False
+
+def kind_of(pc: PETSc.PC, matrix: PETSc.Mat) -> PcKind:
+    name = redundant_type(pc) if pc.getType() == "redundant" else pc.getType()
+    if name == "none" or (name is None and matrix.getType() in MATRIX_FREE):
+        return PcKind.NONE
+    if name in _CHEAP:
+        return PcKind.CHEAP
+    return PcKind.DIRECT if name in _DIRECT else PcKind.EXPENSIVE
+
+
+def estimate_prices(pc: PETSc.PC, kind: PcKind, space: Space) -> Prices:
+    """For a PC that is set up. All ranks get the same."""
+    if kind is PcKind.DIRECT:
+        fill, is_native = factor_size(pc)
+        entries = entries_a_row(pc.getOperators()[1]) if space.anywhere(fill > 0) else 0.0
+        entries, fill = space.maxima(entries, fill)
+        return _of_factors(entries, fill, is_native)
+    if kind is PcKind.CHEAP and space.anywhere(bool(block_types(pc) - _CHEAP_BLOCKS)):
+        return TYPICAL[PcKind.DIRECT]
+    return TYPICAL[kind]
+
+
+def _of_factors(entries: float, factor_entries: float, is_native: bool) -> Prices:
+    """From the entries a row of the matrix and of its factors, either of which may be unknown."""
+    typical = TYPICAL[PcKind.DIRECT]
+    if not (entries and factor_entries):
+        return typical
+    solve = PER_ENTRY * factor_entries / entries
+    set_up = solve * PER_ROOT * math.sqrt(factor_entries) * (WITHOUT_KERNELS if is_native else 1)
+    return typical._replace(set_up=set_up, application=solve + TYPICAL[PcKind.NONE].application)

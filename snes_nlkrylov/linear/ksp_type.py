@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 from petsc4py import PETSc
 
 from .._petsc import process
@@ -15,13 +13,10 @@ from .._petsc.ksp import (
     is_monitored,
     is_solving,
 )
-from .._petsc.pc import get_over_failure, has_hooks, may_call_application, reuses
+from .._petsc.pc import has_hooks, may_call_application, reuses
 from ..constants import CYCLE_STEPS, PETSC_RESTART, SHORT_K, WINDOW
 from ..records import METHODS, Sizes
-from .progress import Reason
 from .sequence import SequenceSolver
-
-_Solve = Callable[[SequenceSolver, PETSc.KSP, PETSc.Vec, PETSc.Vec], int]
 
 
 class LinearGCRO:
@@ -37,7 +32,7 @@ class LinearGCRO:
         self._solver: SequenceSolver | None = None
         self._ksp_handle: int | None = None
         self._restart, self._holds_pc = PETSC_RESTART, False
-        self._solves, self._pc_has_failed = 0, False
+        self._solves = 0
 
     # PETSc calls the methods below.
 
@@ -70,10 +65,10 @@ class LinearGCRO:
             self._holds_pc = True
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self._run(SequenceSolver.solve, ksp, b, x)
+        self._run(ksp, b, x, is_transposed=False)
 
     def solveTranspose(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self._run(SequenceSolver.solve_transposed, ksp, b, x)
+        self._run(ksp, b, x, is_transposed=True)
 
     def view(self, ksp: PETSc.KSP, viewer: PETSc.Viewer) -> None:
         if self._solver and viewer.getType() == PETSc.Viewer.Type.ASCII:
@@ -92,20 +87,18 @@ class LinearGCRO:
             self.reset(ksp)
             self._ksp_handle = None
 
-    def _run(self, solve: _Solve, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+    def _run(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, is_transposed: bool) -> None:
         pc, side = ksp.getPC(), ksp.getPCSide()
         if self._holds_pc:
             pc.setReusePreconditioner(False)
         self._holds_pc = False
         announce_new_matrices(ksp)
-        if self._pc_has_failed:
-            get_over_failure(pc)
         # On the right, PETSc would apply the PC to the iterate that it builds for a monitor.
         if turns := side != PETSc.PC.Side.LEFT and (is_monitored(ksp) or has_own_test(ksp)):
             ksp.setPCSide(PETSc.PC.Side.LEFT)
         try:
             with process.visible_errors(ksp):
-                reason = without_traps(solve, self._solver_for(ksp, b, x), ksp, b, x)
+                reason = without_traps(self._solver_for(ksp, b, x).solve, ksp, b, x, is_transposed)
         except Exception as error:
             cause = process.original_exception(error)
             raise cause from cause.__cause__
@@ -113,7 +106,6 @@ class LinearGCRO:
             if turns:
                 ksp.setPCSide(side)
         self._solves += 1
-        self._pc_has_failed = reason == Reason.DIVERGED_PCSETUP_FAILED
         ksp.setConvergedReason(reason)
 
     def _solver_for(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> SequenceSolver:
@@ -121,7 +113,7 @@ class LinearGCRO:
             raise ValueError(f"LinearGCRO needs a square matrix, not {b.size} by {x.size}")
         if not self._solver:
             has_shells = may_call_application(ksp.getOperators()[0], ksp.getPC())
-            m = CYCLE_STEPS if self._restart == PETSC_RESTART else self._restart
-            sizes = Sizes(METHODS["GCRO"], m, WINDOW, SHORT_K, follows_restart=False)
+            m = min(CYCLE_STEPS, self._restart)
+            sizes = Sizes(METHODS["GCRO"], m, WINDOW, SHORT_K, follows_restart=True)
             self._solver = SequenceSolver(x, sizes, has_shells, self._restart)
         return self._solver

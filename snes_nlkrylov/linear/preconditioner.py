@@ -113,10 +113,13 @@ class KeptPreconditioner:
         self._is_held = self._shows_copy = False
         stop_reusing(self.pc)
 
-    def apply(self, r: PETSc.Vec, z: PETSc.Vec) -> None:
+    def hold_if_old(self) -> None:
         # A new PC may finish its set-up in its first application, which a hold would prevent.
-        if self.is_old and not self._is_held:
+        if self.is_old:
             self.hold()
+
+    def apply(self, r: PETSc.Vec, z: PETSc.Vec) -> None:
+        self.hold_if_old()
         self._apply(self.pc, r, z)
 
     def _destroy_copy(self) -> None:

@@ -1,143 +1,104 @@
-"""The solves of `LinearGCRO`: each to the KSP's own tolerance, by what the last ones have left."""
+"""The solves of `LinearGCRO`, each of whose steps the KSP's monitors and its test see."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
 
 from petsc4py import PETSc
 
-from .._petsc.ksp import has_own_test
+from .._petsc import ksp as petsc_ksp
 from .._petsc.pc import reuses, set_up_state
-from ..constants import STAGNATION, TIGHTEST
+from ..constants import TIGHTEST
 from ..krylov.machine import has_room
-from ..krylov.operator import INNER_SOLVE, IsDone
-from ..records import Aim, Sizes, Stop
-from .progress import Progress, Reason
-from .slow_modes import SlowModeSolver, long_solve
+from ..records import Aim, Outcome, Sizes
+from .iteration import Request
 from .solver import Client, LinearSolver
 
-#: CG that takes this many times the last solve's steps has met a matrix that does not suit it.
-CG_PATIENCE = 4
 #: An old PC may leave this many times the true residual that a new one leaves.
 HIDDEN_LAG = 10
+Reason = PETSc.KSP.ConvergedReason
+#: Another PC or another method may get past these.
+_AVOIDABLE = 0, Reason.DIVERGED_DTOL, Reason.DIVERGED_NANORINF
 
 
 class SequenceSolver(LinearSolver):
-    """Solves each system in these steps.
-
-    1. Set the PC up, if that pays.
-    2. Iterate. If an old PC proves too slow, set it up and go on.
-    3. If that stagnates on a new PC, GMRES has the last word.
-    """
+    """Solves for a correction to the start. Its stock method is PETSc's CG or GMRES."""
 
     def __init__(self, like: PETSc.Vec, sizes: Sizes, has_shells: bool, restart: int) -> None:
-        super().__init__(like, sizes, has_shells)
+        super().__init__(like, sizes, has_shells, may_use_cg=False)
+        #: The start, its residual r, and the correction; and two work vectors.
+        self._start, self._r, self._correction, self._z, self._spare = self.space.block(5).vecs
         self._stock.restart = restart
-        self._has_room_for_window = has_room(like, 2 * sizes.m + 3 * sizes.k)
-        #: The solves on the present matrix, and on the one before.
-        self._solves = self._solves_before = 0
-        #: The solution so far, and a correction to it.
-        self._x, self._correction = self.space.block(2).vecs
-        #: The residual r of that solution, M⁻¹r, and the residual of the start.
-        self._r, self._z, self._first_r = self.space.block(3).vecs
+        #: It counts the work of all solves.
+        self.client = Client(needs_stock_method=not has_room(like, 3 * (sizes.m + sizes.k)))
         #: Whether CG suits J and M; None until the present ones have been probed.
         self._suits_cg: bool | None = None
-        #: While an iteration runs, this writes its correction so far into a vector.
-        self._build: Callable[[PETSc.Vec], None] = PETSc.Vec.zeroEntries
         #: The lags of the last two solves on a new PC. One alone may stem from its right-hand side.
         self._new_pc_lags = 1.0, 1.0
+        #: The matrices with their states; the solves on those, and on the ones before.
         self._states: tuple[int, ...] = ()
-        #: It counts the work of all solves.
-        self.client = Client()
+        self._solves = self._solves_before = 0
 
-    def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> int:
-        """Returns the reason."""
-        with self._solving(ksp, b, x):
-            reason = self._solve() if self._prepare_pc() else Reason.DIVERGED_PCSETUP_FAILED
-            if reason <= 0:
-                self.lose_pc("the last solve failed")
-            return reason
-
-    def solve_transposed(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> int:
-        """By GMRES, on a PC for the present matrix. The window does not serve it."""
-        with self._solving(ksp, b, x):
-            ksp.getOperators()[0].multTranspose(x, self._r)
-            self._r.aypx(-1.0, b)
-            self._stock.prepare("gmres", ksp.getPC(), self.system.is_left, is_transposed=True)
-            with self._correcting(self._stock.build_solution):
-                reason = self._stock.solve(self._r, self._correction, self._progress.is_done)
-            return self._progress.reason or reason
-
-    @contextmanager
-    def _solving(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> Iterator[None]:
-        def show_solution() -> None:
-            self._build(x)
-            x.axpy(1.0, self._x)
-
+    def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, is_transposed: bool) -> int:
+        """Returns the reason. x is left at the last iterate that is finite and has not diverged."""
         self.begin(ksp, self.client)
-        # Weights on the rows cancel in the preconditioned norm, and would falsify the true one.
-        self.system.may_weigh = self.system.is_left
-        self._b, self._progress = b, Progress(ksp, show_solution)
-        x.copy(self._x)
+        self._x, self._step, self._reason = x, -1, 0
+        # A program may set a monitor on one rank alone.
+        self._is_watched = self.space.anywhere(
+            petsc_ksp.is_monitored(ksp) or petsc_ksp.has_own_test(ksp)
+        )
+        x.copy(self._start)
         try:
-            yield
+            self._find_start_residual(b, is_transposed)
+            if is_transposed:
+                # The window does not serve it, and the PC sets itself up for the present matrix.
+                self._stock.prepare("gmres", ksp.getPC(), self.system.is_left, is_transposed)
+                self._run_stock(math.inf)
+            elif self._prepare_pc():
+                self._solve(Aim(self._reduction()))
+            else:
+                return Reason.DIVERGED_PCSETUP_FAILED
+            if not self.space.norms(self._correction)[0] < math.inf:
+                return Reason.DIVERGED_NANORINF if self._reason >= 0 else self._reason
+            if self._reason != Reason.DIVERGED_DTOL:
+                self._start.axpy(1.0, self._correction)
+            return self._reason or self._stock_reason
         finally:
-            self._x.copy(x)
-            del self._b, self._progress
+            self._start.copy(x)
+            del self._x
             self.end()
 
-    def _solve(self) -> int:
-        progress = self._progress
+    def _find_start_residual(self, b: PETSc.Vec, is_transposed: bool) -> None:
+        matrix = self._ksp.getOperators()[0]
         if self._ksp.getInitialGuessNonzero():
-            self._find_residual()
+            (matrix.multTranspose if is_transposed else matrix.mult)(self._start, self._r)
+            self._r.aypx(-1.0, b)
         else:
-            self._b.copy(self._r)
-        self._r.copy(self._first_r)
-        self._iterate_on_pc()
-        if self.pc.is_old and (self._pc_hides_residual() or not progress.is_final):
-            if not self._renew_pc():
-                return Reason.DIVERGED_PCSETUP_FAILED
-            self._iterate_on_pc()
-        if not self.pc.is_old and (lag := self._lag()):
-            self._new_pc_lags = self._new_pc_lags[1], max(lag, 1.0)
-        if progress.is_final:
-            return progress.reason
-        self._start_again()
-        reason = self._by_stock_method("gmres", progress.is_done)
-        return progress.reason or reason
-
-    # The PC
+            b.copy(self._r)
 
     def _prepare_pc(self) -> bool:
         """Take in the present matrices, and set the PC up if that pays. False if that fails."""
-        ksp, account = self._ksp, self.account
-        pc, (operator, matrix) = ksp.getPC(), ksp.getOperators()
+        pc, (operator, matrix) = self._ksp.getPC(), self._ksp.getOperators()
         states = operator.handle, matrix.handle, operator.stateGet(), matrix.stateGet()
         is_new, is_other_pc, is_behind = self.space.maxima(
             states != self._states, not self.pc.is_same_pc(), set_up_state(pc) != states[-1]
         )
         if is_other_pc:
             self.lose_pc("the PC is another")
-        if is_new or account.why_pc_is_unusable:
-            self._states = states
-            self.note_matrix(operator, matrix)
-            account.note_new_problem(0.0)
-            self._solves, self._solves_before = 0, self._solves
+        if is_new or self.account.why_pc_is_unusable:
+            # Weights on the rows cancel in the preconditioned norm, and would falsify the true one.
+            self.note_matrix(operator, matrix, may_weigh=self.system.is_left)
+            self._states, self._solves, self._solves_before = states, 0, self._solves
             self._suits_cg = None if self._suits_cg else self._suits_cg
         self._solves += 1
         # Each solve makes the window's images anew. Rounding builds up in them, and a shell can
         # change with no new state.
         self.system.version += 1
-        if not self.pc.is_old:
-            return True
-        if not is_behind or reuses(pc):
-            return self.set_up_now("the application has set it up, or holds it")
-        reduction = self._reduction()
-        steps = account.affordable_steps(reduction) + 2 * account.expected_steps(reduction)
-        cause = "few steps are allowed" if steps >= ksp.max_it else ""
-        cause = self.set_up_cause(Aim(reduction)) or cause
+        is_applications = self.pc.is_old and (not is_behind or reuses(pc))
+        cause = (
+            "the application has set it up, or holds it" if is_applications else self.set_up_cause()
+        )
         return self.set_up_now(cause) if cause else True
 
     def _reduction(self) -> float:
@@ -151,142 +112,81 @@ class SequenceSolver(LinearSolver):
         """
         return self.account.pc_is_exact and self.pc.is_old and self._solves_before > 1
 
-    def _lag(self) -> float:
-        """The true residual's reduction over the preconditioned one's; 0 if there is no need."""
-        progress = self._progress
-        if not (progress.reason > 0 and self.system.is_left) or progress.steps_left <= 0:
-            return 0.0
-        self._find_residual()
-        norm, first = self.space.norms(self._r, self._first_r)
-        return norm / (first or 1) / max(progress.reduction_since(0), self._reduction())
+    # The two ways to solve
 
-    def _pc_hides_residual(self) -> bool:
-        """Whether the PC has passed the test by hiding a part of the true residual."""
-        is_hiding = self._lag() > HIDDEN_LAG * min(self._new_pc_lags)
-        return is_hiding and not self.space.anywhere(has_own_test(self._ksp))
-
-    def _renew_pc(self) -> bool:
-        if not self.set_up_now("slow convergence"):
-            return False
-        if self.system.is_left:
-            self.system.precondition_plainly(self._first_r, self._z)
-            self._progress.measure_from(self.space.norms(self._z)[0])
-        self._start_again()
-        return True
-
-    # The steps
-
-    def _find_residual(self) -> None:
-        self.system.multiply_plainly(self._x, self._r)
-        self._r.aypx(-1.0, self._b)
-
-    def _start_again(self) -> None:
-        """Compute the residual again. The next iteration reports it as one more step."""
-        self._find_residual()
-        self._progress.reason = 0
-
-    def _show_residual(self) -> bool:
-        """Make z = M⁻¹r if the test needs it. True if the test ends the solve."""
-        if self.system.is_left:
-            self.system.precondition_plainly(self._r, self._z)
-        return self._progress.is_done(
-            *self.space.norms(self._z if self.system.is_left else self._r)
-        )
-
-    def _iterate_on_pc(self) -> None:
-        """Until the test is content, the iteration stagnates, or an old PC has cost a set-up."""
-        progress, system, limit = self._progress, self.system, math.inf
-        if progress.reason:
-            return
-        if self.pc.is_old:
-            limit = self.account.affordable_steps(self._reduction())
-            self.pc.hold()
-        first_step = progress.steps + 1
-        progress.least_reduction = TIGHTEST if self._must_be_exact() else math.inf
+    def _restart(self) -> int:
         # Under an expensive PC, CG would save less than the probe costs.
         if self._suits_cg is None and self.kind.is_cheap and self.space.norms(self._r)[0] > 0:
-            spare = self._g, self._z, self._correction
-            self._suits_cg = system.is_symmetric(self._r, *spare)
-        if self._prefers_our_iteration():
-            self._by_our_iteration(first_step + limit)
-        else:
-            self._by_stock_then_ours(first_step + limit)
-        outcome = progress.outcome_since(first_step)
-        if outcome.steps > 0:
-            self.note_solve(outcome)
-            if slow_modes := self._slow_modes():
-                slow_modes.note_solve(outcome.steps, outcome.reduction)
+            spare = self._z, self._spare, self.space.scratch
+            self._suits_cg = self.system.is_symmetric(self._r, *spare)
+        return 0 if self._suits_cg else self._stock.restart
 
-    @property
-    def _may_keep_window(self) -> bool:
-        return self._has_room_for_window and not self.system.is_singular
+    def _by_stock(self, aim: Aim | None, limit: float) -> Outcome:
+        self.pc.hold_if_old()
+        self._stock.prepare("gmres" if self._restart() else "cg", self.pc.pc, self.system.is_left)
+        self._run_stock(limit)
+        if self._suits_cg and self._stock_reason < 0 and not self._reason:
+            self._suits_cg = False  # The matrix or the PC has proved to be indefinite.
+            return self._by_stock(aim, limit)
+        return self._judge_try()
 
-    def _prefers_our_iteration(self) -> bool:
-        """PETSc's methods run in C, so they take the solves that are too short for a window."""
-        system = self.system
-        if not self._may_keep_window or self.account.pc_is_exact:
+    def _run_stock(self, limit: float) -> None:
+        self._begin_try(self._stock.build_solution)
+        self._stock_reason = self._stock.solve(
+            self._r, self._correction, lambda step, norm: self._is_done(step, norm) or step >= limit
+        )
+        if not self._norms:  # GMRES tests no start whose residual is 0 or NaN.
+            self._is_done(0, self.space.norms(self._r)[0] and math.inf)
+
+    def _by_window(self, aim: Aim, limit: float, steps_in_x: int = 0) -> Outcome:
+        iteration = self.iteration()
+        self._begin_try(iteration.build_solution)
+        self.system.precondition_plainly(self._r, self._z)
+        request = Request(self._r, self._z, None, limit, self._is_done)
+        iteration.solve(request, self._correction, steps_in_x or self._steps)
+        return self._judge_try()
+
+    def _steps_left(self) -> float:
+        return self._ksp.max_it - max(self._step, 0) if self._reason in _AVOIDABLE else 0
+
+    # What the KSP sees of them
+
+    def _begin_try(self, build: Callable[[PETSc.Vec], None]) -> None:
+        self._build, self._reason = build, 0
+        self._norms: list[float] = []
+
+    def _is_done(self, step_of_try: int, norm: float) -> bool:
+        ksp, norm = self._ksp, norm if norm >= 0 else math.inf
+        self._norms.append(norm)
+        if not step_of_try and self._step >= 0:
+            # A later try starts anew, and a new PC has another preconditioned norm.
+            ksp.callConvergenceTest(0, norm)
             return False
-        if self.kind.is_cheap:
-            return not self._suits_cg and self._expects_restarts()
-        slow_modes = self._slow_modes()
-        is_paused = slow_modes and slow_modes.is_window_paused
-        return self._last_steps > long_solve(system) and not is_paused
+        self._step += 1
+        if self._is_watched and step_of_try:
+            self._build(self._x)
+            self._x.axpy(1.0, self._start)
+        ksp.logConvergenceHistory(norm)
+        petsc_ksp.show_step(ksp, self._step, norm)
+        self._reason = ksp.callConvergenceTest(self._step, norm)
+        is_rough = step_of_try and self._must_be_exact() and norm > TIGHTEST * self._norms[0]
+        if self._step >= ksp.max_it:
+            self._reason = self._reason or Reason.DIVERGED_MAX_IT
+        elif self._reason == Reason.CONVERGED_RTOL and is_rough:
+            self._reason = 0
+        return bool(self._reason)
 
-    def _slow_modes(self) -> SlowModeSolver | None:
-        return self._iteration if isinstance(self._iteration, SlowModeSolver) else None
-
-    def _by_stock_then_ours(self, last_step: float) -> None:
-        """Ours go on if CG meets a matrix that does not suit it, or GMRES would restart."""
-        progress, last_steps = self._progress, self._last_steps
-        if self._suits_cg:
-            kind, patience = "cg", CG_PATIENCE * (last_steps or math.inf) + STAGNATION
-        else:
-            kind, patience = "gmres", self._stock.restart if self._may_keep_window else math.inf
-        self._by_stock_method(kind, self._until(min(last_step, progress.steps + 1 + patience)))
-        if progress.is_final or progress.steps >= last_step:
-            return
-        self._suits_cg = False
-        if self._may_keep_window and not progress.reason:
-            self._start_again()
-            self._by_our_iteration(last_step)
-
-    def _until(self, last_step: float) -> IsDone:
-        progress = self._progress
-        return lambda norm: progress.is_done(norm) or progress.steps >= last_step
-
-    def _by_our_iteration(self, last_step: float) -> None:
-        system, iteration = self.system, self.iteration()
-        if self._show_residual():
-            return
-        if not system.is_left:
-            system.precondition_plainly(self._r, self._z)
-        with self._correcting(iteration.build_solution), INNER_SOLVE, suppress(Stop):
-            self._correction.zeroEntries()
-            iteration.iterate(system.weigh(self._r, self._g), self._z, self._until(last_step))
-            iteration.build_solution(self._correction)
-        if self._progress.reason <= 0 and self._progress.steps < last_step:
-            iteration.forget()
-
-    def _by_stock_method(self, kind: str, is_done: IsDone) -> int:
-        self._stock.prepare(kind, self.pc.pc, self.system.is_left)
-        before = self._progress.steps
-        with self._correcting(self._stock.build_solution):
-            reason = self._stock.solve(self._r, self._correction, is_done)
-        if self._progress.steps == before:  # GMRES tests no start whose residual is 0 or NaN.
-            self._show_residual()
-        return reason
-
-    @contextmanager
-    def _correcting(self, build: Callable[[PETSc.Vec], None]) -> Iterator[None]:
-        """Around an iteration that fills the correction. That is added, unless it has diverged."""
-        self._build = build
-        try:
-            yield
-        finally:
-            self._build = PETSc.Vec.zeroEntries
-        if self._progress.reason == Reason.DIVERGED_DTOL:
-            return
-        if self.space.norms(self._correction)[0] < math.inf:
-            self._x.axpy(1.0, self._correction)
-        elif self._progress.reason > 0:
-            self._progress.reason = Reason.DIVERGED_NANORINF
+    def _judge_try(self) -> Outcome:
+        """An old PC may pass the test by hiding a part of the true residual."""
+        first, last = self._norms[0], self._norms[-1]
+        reduction = last / first if 0 < first < math.inf else 1.0
+        if self._reason == Reason.CONVERGED_RTOL and self.system.is_left:
+            self.system.multiply_plainly(self._correction, self._spare)
+            self._spare.aypx(-1.0, self._r)
+            left, whole = self.space.norms(self._spare, self._r)
+            lag = left / (whole or 1) / max(reduction, self._reduction())
+            if not self.pc.is_old:
+                self._new_pc_lags = self._new_pc_lags[1], max(lag, 1.0)
+            elif lag > HIDDEN_LAG * min(self._new_pc_lags) and self._step < self._ksp.max_it / 2:
+                self._reason = 0
+        return Outcome(len(self._norms) - 1, reduction, self._reason > 0)

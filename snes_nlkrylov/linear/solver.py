@@ -1,31 +1,39 @@
-"""A sequence of linear systems on one KSP, solved with a kept PC and a recycled window."""
+"""A sequence of linear systems on one KSP: the kept PC, and the ladder of fallbacks."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import partial
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 
 from petsc4py import PETSc
 
 from .._petsc import ksp as petsc_ksp
 from .._petsc.matrices import SHELLS
-from .._petsc.pc import has_failed_here
-from ..constants import LONG_SOLVE, PETSC_RESTART
+from .._petsc.pc import get_over_failure, has_failed_here
+from ..constants import LONG_SOLVE, PETSC_RESTART, STAGNATION
 from ..krylov.contiguous import create_space
 from ..krylov.machine import has_room
 from ..krylov.operator import Show
 from ..records import Aim, Counts, Outcome, PcKind, Sizes
 from ..stopwatch import Timed, untimed
-from .account import Account
-from .cycles import Cycles
-from .preconditioner import Changes, KeptPreconditioner
-from .prices import TYPICAL, WHOLE_SOLVER, Prices, estimate_prices, kind_of
-from .slow_modes import SlowModeSolver
+from .account import (
+    FACTORED_DIGITS,
+    PATIENCE,
+    TYPICAL,
+    WHOLE_SOLVER,
+    Account,
+    Prices,
+    estimate_prices,
+    kind_of,
+)
+from .iteration import Iteration
+from .preconditioner import KeptPreconditioner
 from .stock import StockMethod
-from .weighted import WeightedSystem
+from .system import KspSystem
 
-Iteration = Cycles | SlowModeSolver
+#: A way to solve: it takes the aim and the most steps.
+Way = Callable[[Aim, float], Outcome]
 
 
 @dataclass(slots=True)
@@ -34,8 +42,8 @@ class Client:
 
     counts: Counts = field(default_factory=Counts)
     timed: Timed = untimed
-    #: Whether only the KSP's own method may solve, as the application watches its iterations.
-    needs_own_method: bool = False
+    #: Whether only a method of PETSc's may solve, as when the application watches its iterations.
+    needs_stock_method: bool = False
     #: Prices that replace the estimate; None if there are none yet.
     prices: Callable[[], Prices | None] = lambda: None
     #: These hear the cause of each set-up, and each step of our iterations.
@@ -44,22 +52,19 @@ class Client:
 
 
 class LinearSolver:
-    """Decides when the PC is set up and which iteration solves, and keeps what they have learnt.
+    """Decides when the PC is set up and which method solves, and keeps what they have learnt.
 
-    `TakeoverSolver` puts it to work inside the application's KSPSolve, and `LinearGCRO` as a KSP
-    of its own. Both also have a stock method of PETSc's, which solves whatever ours do not.
+    A subclass supplies the right-hand side, and the stock method of PETSc's that is the safeguard.
+    `TakeoverSolver` works inside the application's KSPSolve, and `LinearGCRO` as a KSP of its own.
     """
 
-    def __init__(self, like: PETSc.Vec, sizes: Sizes, has_shells: bool) -> None:
+    def __init__(self, like: PETSc.Vec, sizes: Sizes, has_shells: bool, may_use_cg: bool) -> None:
         self._sizes, self._has_shells = sizes, has_shells
-        self.space = create_space(like, has_shells)
-        self.pc = KeptPreconditioner()
-        self.system = WeightedSystem(self.space, self.pc)
-        self._g = self.space.vector()
+        self.space, self.pc = create_space(like, has_shells), KeptPreconditioner()
+        self.system = KspSystem(self.space, self._multiply, self._apply_pc, may_use_cg)
         self._stock = StockMethod()
         self._iteration: Iteration | None = None
         self.kind, self._estimated = PcKind.NONE, TYPICAL[PcKind.NONE]
-        self._matrices = PETSc.Mat(), PETSc.Mat()
         self._needs_prices = True
         #: Rises whenever M⁻¹ becomes another operator.
         self.pc_version = 0
@@ -73,109 +78,171 @@ class LinearSolver:
             self._iteration.forget()
 
     def begin(self, ksp: PETSc.KSP, client: Client) -> None:
-        self._ksp, self._client = ksp, client
+        self._ksp, self._client, self._iterates = ksp, client, petsc_ksp.iterates(ksp)
         self.pc.begin(ksp, client.timed)
-        self.system.begin(client.counts, client.timed, petsc_ksp.tests_on_the_left(ksp))
+        self.system.is_left = petsc_ksp.tests_on_the_left(ksp)
 
     def end(self) -> None:
         """Leave the KSP as the application made it."""
         self.pc.end()
         self._ksp = self._client = None  # type: ignore[assignment]
 
+    def destroy(self) -> None:
+        for part in self._iteration and self._iteration.space, self._stock, self.pc, self.space:
+            if part:
+                part.destroy()
+        self.system.matrix = self._pc_matrix = PETSc.Mat()
+
     @property
     def window_size(self) -> int:
-        return self._iteration.window_size if self._iteration else 0
+        return self._iteration.window.size if self._iteration else 0
 
     @property
     def work_vectors(self) -> int:
         return sum(len(each.space.vectors) for each in (self, self._iteration) if each)
+
+    def _multiply(self, direction: PETSc.Vec, image: PETSc.Vec) -> None:
+        self._client.timed(self.system.matrix.mult)(direction, image)
+        self._client.counts.products += 1
+
+    def _apply_pc(self, f: PETSc.Vec, z: PETSc.Vec) -> None:
+        self.pc.apply(f, z)
+        self._client.counts.applications += 1
 
     # The matrix and the PC
 
     def lose_pc(self, cause: str) -> None:
         self.account.why_pc_is_unusable = self.account.why_pc_is_unusable or cause
 
-    def note_changes(self, changes: Changes) -> None:
-        """Take in what others have done on any rank."""
-        if changes.is_replaced or (changes.is_refilled and changes.is_set_up):
-            self.lose_pc("the matrix changed")
-        elif changes.is_set_up and not self.account.why_pc_is_unusable:
-            self.note_set_up()  # They have set the PC up for our matrix.
-        self.pc.is_old |= changes.is_refilled
-
-    def note_matrix(
-        self, operator: PETSc.Mat, matrix: PETSc.Mat, free: PETSc.Vec | None = None
-    ) -> bool:
+    def note_matrix(self, operator: PETSc.Mat, matrix: PETSc.Mat, may_weigh: bool) -> bool:
         """The matrices have new values. True if the PC was made from this matrix and pattern."""
         self._has_same_pattern = not self.space.anywhere(not self.pc.fits_here(matrix))
-        self.pc.is_old, self._matrices = True, (operator, matrix)
-        self.system.read(operator, matrix, free)
+        self.pc.is_old, self._pc_matrix = True, matrix
+        self.system.read(operator, matrix, may_weigh)
         if self.account.keeps_pc and self.system.rows_have_changed_units():
             self.lose_pc("rows have changed their units")
-        self.pc_version += bool(free) or not (self._has_same_pattern and self.pc.is_self_contained)
+        is_same = self._has_same_pattern and self.pc.is_self_contained and not self.system.free
+        self.pc_version += not is_same
         return self._has_same_pattern
 
-    def set_up_cause(self, aim: Aim) -> str:
-        """Why the PC is to be set up before a solve with this aim, or nothing if it is not."""
+    def set_up_cause(self) -> str:
+        """Why the PC is to be set up before the next solve, or nothing if it is not."""
         account = self.account
-        return account.set_up_cause(aim.reduction) if self.pc.is_old else account.why_pc_is_unusable
+        if account.why_pc_is_unusable or not self.pc.is_old:
+            return account.why_pc_is_unusable
+        if self._iterates and not self.has_room(self._ksp.max_it / 2):
+            return "few steps are allowed"
+        return account.set_up_cause() if self._iterates or account.pc_is_exact else "a new matrix"
 
     def set_up_now(self, cause: str) -> bool:
         """Set the PC up for the matrices last noted. False if that has failed on any rank."""
+        self._ksp.setOperators(self.system.matrix, self._pc_matrix)
         has_failed = not self.pc.set_up() or has_failed_here(self._ksp.getPC())
-        self.count_set_up(cause)
+        self.note_set_up(cause)
         if has_failed := self.space.anywhere(has_failed):
             self.lose_pc("the set-up failed")
+            get_over_failure(self.pc.pc)
         return not has_failed
 
-    def count_set_up(self, cause: str) -> None:
-        self.note_set_up()
-        if self.kind is not PcKind.NONE:
-            self._client.counts.set_ups += 1
-            self._client.note_set_up(cause)
-
-    def note_set_up(self) -> None:
+    def note_set_up(self, cause: str = "") -> None:
+        """With no cause, somebody else has made it."""
         self.pc.note_set_up(self._has_same_pattern)
         self.system.note_set_up()
         self.account.note_set_up()
         self.pc_version += 1
         if not self._has_same_pattern:
-            self.kind = kind_of(self.pc.pc, self.pc.pc.getOperators()[1])
+            self.kind = kind_of(self.pc.pc, self._pc_matrix)
             self._needs_prices = self._has_same_pattern = True
+        if cause and self.kind is not PcKind.NONE:
+            self._client.counts.set_ups += 1
+            self._client.note_set_up(cause)
 
-    # The solves
+    # The ladder
 
-    def _expects_restarts(self) -> bool:
-        """Whether the last solve was long enough for GMRES to restart, and lose its slow modes.
+    def _solve(self, aim: Aim) -> Outcome:
+        """Try one way after another, within the KSP's limit on the steps of all together."""
+        self._steps = 0
+        for outcome in self._tries(aim):
+            self._steps += outcome.steps
+            self.note_solve(outcome)
+            if outcome.has_arrived or self._steps_left() <= 0:
+                break
+        if not outcome.has_arrived:
+            self.lose_pc("the last solve failed")
+        return outcome._replace(steps=self._steps)
 
-        Under a cheap PC the cycles then take the next. A method that never restarts, such as CG,
-        keeps its solves: its steps are cheaper than ours, and the window saves too few of them.
-        """
-        return self._last_steps > max(self._sizes.m, LONG_SOLVE)
+    def _tries(self, aim: Aim) -> Iterator[Outcome]:
+        # What the stock method solves we must solve, so half of the limit is left to it.
+        reserve = self._ksp.max_it / 2
+        if self.pc.is_old:
+            limit = min(self.account.affordable_steps(aim.reduction), self._steps_left() - reserve)
+            yield self._cheapest_way()(aim, limit)
+            self.set_up_now("slow convergence")
+        way, limit = self._cheapest_way(), self._steps_left() - reserve
+        is_usual = way == self._by_stock and self._is_stock_aim(aim)
+        if (
+            self._iterates
+            and self.kind is not PcKind.DIRECT
+            and self.has_room(limit)
+            and not is_usual
+        ):
+            yield way(aim, limit)
+        yield self._by_stock(None, self._steps_left())
+        # Our right-hand sides differ from Newton's, so GMRES may break down only under us.
+        if self._has_broken_down():
+            yield self._by_window(aim, self._steps_left())
+
+    def _cheapest_way(self) -> Way:
+        system, is_old = self.system, self.pc.is_old
+        if not self._iterates:
+            return self._by_window
+        if self._client.needs_stock_method or system.is_singular:
+            return self._by_stock
+        if not self.kind.is_cheap:
+            # Differenced products are too dear to spend on slow modes for a PC that may not last.
+            return self._by_stock if system.is_differenced and not is_old else self._by_window
+        # Only the window keeps an old PC away from the unknowns that a bound now holds.
+        if system.free and is_old:
+            return self._by_window
+        # PETSc's methods run in C, so the window takes only the solves in which restarts would lose
+        # the slow modes. CG has none, and a long restart is the application's choice.
+        if not 0 < self._restart() <= PETSC_RESTART or (system.rows and system.is_left):
+            return self._by_stock
+        is_long = self._last_steps > max(self._sizes.m, LONG_SOLVE)
+        return self._by_window if is_long else self._by_stock_then_window
+
+    def _by_stock_then_window(self, aim: Aim, limit: float) -> Outcome:
+        """GMRES up to its first restart is the first cycle, and its result begins the window."""
+        first = self._by_stock(aim, min(self._restart(), limit))
+        if first.has_arrived or not self._restart() == first.steps < limit:
+            return first
+        rest = self._by_window(aim, limit - first.steps, first.steps)
+        return rest._replace(steps=first.steps + rest.steps)
+
+    def has_room(self, limit: float) -> bool:
+        """Whether so many steps are well over the most that the KSP alone has needed."""
+        return limit >= PATIENCE * (self.account.steps_without_window(self._ksp.rtol) or STAGNATION)
 
     def iteration(self) -> Iteration:
-        """That for this kind of PC. It gets its vectors now, and more once it runs out of room."""
-        present, sizes = self._iteration, self._sizes
-        if self.kind.is_cheap:
-            if isinstance(present, Cycles):
+        """That for this kind of PC. It gets its vectors now, and more if restarts prove short."""
+        present, has_cycles = self._iteration, self.kind.is_cheap
+        if present and bool(present.cycle) == has_cycles:
+            sizes, restart = present.sizes, self._restart()
+            is_short = self._last_steps > sizes.m + sizes.k and restart > max(
+                sizes.m, PETSC_RESTART
+            )
+            if has_cycles or not (is_short and sizes.follows_restart):
                 return present
-            return self._replace_iteration(partial(Cycles, system=self.system, sizes=sizes))
-        steps, k = sizes.m, 0 if self.account.pc_is_exact else sizes.k
-        if isinstance(present, SlowModeSolver):
-            if self._last_steps <= present.steps + k or not sizes.follows_restart:
+            sizes = replace(sizes, m=min(2 * sizes.m, restart))
+            if not has_room(self.space.scratch, 3 * (sizes.m + sizes.k)):
                 return present
-            steps = min(2 * present.steps, petsc_ksp.restart_length(self._ksp))
-            if steps <= max(present.steps, PETSC_RESTART):
-                return present
-            if not has_room(self.space.scratch, 2 * steps + 3 * k):
-                return present
-        create = partial(SlowModeSolver, system=self.system, steps=steps, k=k)
-        return self._replace_iteration(create)
-
-    def _replace_iteration(self, create: Callable[..., Iteration]) -> Iteration:
-        if self._iteration:
-            self._iteration.space.destroy()
-        self._iteration = create(create_space(self.space.scratch, self._has_shells))
+        else:
+            is_exact = self.account.pc_is_exact and not has_cycles
+            sizes = replace(self._sizes, k=0) if is_exact else self._sizes
+        if present:
+            present.space.destroy()
+        space = create_space(self.space.scratch, self._has_shells)
+        self._iteration = Iteration(space, self.system, sizes, has_cycles)
         return self._iteration
 
     def note_solve(self, outcome: Outcome) -> None:
@@ -188,17 +255,30 @@ class LinearSolver:
             self._needs_prices = False
         prices = self._estimated
         if self.kind is PcKind.EXPENSIVE and account.pc_is_exact:
-            is_factored = account.pc_is_exact_to_rounding and self.pc.pc.getType() in SHELLS
+            is_factored = account.rate >= FACTORED_DIGITS and self.pc.pc.getType() in SHELLS
             prices = TYPICAL[PcKind.DIRECT] if is_factored else WHOLE_SOLVER
         if self.system.is_differenced:
             prices = prices._replace(application=prices.application + prices.residual)
         account.prices = self._client.prices() or prices
 
-    def destroy(self) -> None:
-        if self._iteration:
-            self._iteration.space.destroy()
-        self.system.matrix = PETSc.Mat()
-        self._matrices = self.system.matrix, self.system.matrix
-        self._stock.destroy()
-        self.pc.destroy()
-        self.space.destroy()
+    # What a subclass supplies
+
+    def _by_stock(self, aim: Aim | None, limit: float) -> Outcome:
+        """Solve from zero by PETSc's method: to an aim of ours, or else just as the KSP is set."""
+        raise NotImplementedError
+
+    def _by_window(self, aim: Aim, limit: float, steps_in_x: int = 0) -> Outcome:
+        raise NotImplementedError
+
+    def _is_stock_aim(self, aim: Aim) -> bool:
+        return True
+
+    def _has_broken_down(self) -> bool:
+        return False
+
+    def _restart(self) -> int:
+        """That of the stock method, or 0 if it has none."""
+        return petsc_ksp.restart_length(self._ksp)
+
+    def _steps_left(self) -> float:
+        return self._ksp.max_it - self._steps if self._iterates else math.inf

@@ -6,7 +6,7 @@ from petsc4py import PETSc
 
 from .._petsc.pc import without_hooks
 from ..constants import PETSC_RESTART
-from ..krylov.operator import IsDone
+from ..krylov.operator import Show
 
 _Norm, _Side, _Reason = PETSc.KSP.NormType, PETSc.PC.Side, PETSc.KSP.ConvergedReason
 #: The caller's test ends a solve, so the KSP's own limit must not.
@@ -34,7 +34,7 @@ class StockMethod:
         ksp.setNormType(_Norm.PRECONDITIONED if is_left else _Norm.UNPRECONDITIONED)
         ksp.setPCSide(_Side.LEFT if is_left or kind == "cg" else _Side.RIGHT)
 
-    def solve(self, b: PETSc.Vec, x: PETSc.Vec, is_done: IsDone) -> int:
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec, is_done: Show) -> int:
         """`is_done` hears of the start and of each step. Returns the KSP's own reason."""
         last_step = -1
 
@@ -42,7 +42,7 @@ class StockMethod:
             nonlocal last_step
             # GMRES tests a step again when it restarts.
             is_new, last_step = step > last_step, step
-            return _Reason.CONVERGED_ITS if is_new and is_done(norm) else 0
+            return _Reason.CONVERGED_ITS if is_new and is_done(step, norm) else 0
 
         ksp = self._ksp
         ksp.setConvergenceTest(test)

@@ -184,7 +184,7 @@ class MatrixFree:
 
     def _store_secant_pair(self, before: Point, here: Point) -> None:
         """Put the differences of x and of g where the window takes its next pair from."""
-        direction, image, _, _ = self._window.inbox
+        direction, image, *_ = self._window.inbox
         direction.waxpy(-1.0, before.x, here.x)
         image.waxpy(-1.0, before.g, here.g)
 
@@ -201,7 +201,8 @@ class MatrixFree:
         while True:
             window.append(Pair(window.inbox.direction, window.inbox.image, 1))
             window.begin_solve(here.g, here.merit)
-            step = window.minimise(here.merit, mixing)
+            window.minimise()
+            step = window.as_step(here.merit, mixing)
             problem.counts.secant_steps += 1
             problem.counts.inner_steps += 1
             if context.monitor:

@@ -207,7 +207,7 @@ class PythonSolve:
         if not settings.recycle:
             work.window_pays, work.papers_loop_pauses = False, Backoff()
         if not work.window_pays:
-            work.window.size = 0
+            work.window.clear()
         # Hooks, bounds and a scale each need the true residual, which a linear update lacks.
         is_plain = not (facts.has_hooks or facts.bounded or settings.scale is not None)
         return SolveContext(

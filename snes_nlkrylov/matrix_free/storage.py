@@ -44,13 +44,12 @@ class ProblemStorage:
 
 
 class Preconditioner:
-    """Hands the matrices to the PC, and applies it with the null space taken out."""
+    """Hands the matrices to the PC, and applies it."""
 
     def __init__(self, space: Space) -> None:
         self._space = space
         #: The matrix of the last set-up, and its state then.
         self._built_at: tuple[int, int] | None = None
-        self.null_space = PETSc.NullSpace()
 
     def begin(self, ksp: PETSc.KSP, pc: PETSc.PC, timed: Timed) -> None:
         """Use this KSP and PC for one solve."""
@@ -82,8 +81,6 @@ class Preconditioner:
 
     def apply(self, r: PETSc.Vec, z: PETSc.Vec) -> None:
         self._apply(r, z)
-        if self.null_space:
-            self.null_space.remove(z)
 
     def get_over_failure(self) -> bool:
         """After NaN or Inf: whether the set-up had failed. Leaves the PC fit for the next."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from petsc4py import PETSc
@@ -12,7 +13,7 @@ from .._petsc.ksp import record_solve, show_step
 from .._petsc.pc import leave_pc_options_alone, set_inactive_dm
 from ..krylov.cycle import Cycle
 from ..krylov.operator import INNER_SOLVE
-from ..krylov.window import Window
+from ..krylov.window import Window, gcr
 from ..records import Ending, Pair, Step, Stop, Task
 from .problem import Problem
 from .residual import PLAIN_FRAME, Frame, Point
@@ -58,16 +59,16 @@ class WindowStepper:
 
     def extend_step(self, here: Point, task: Task) -> Step:
         """Run the subroutine on the linear residual, and improve the step with its direction."""
+        self._problem.counts.inner_steps += next(gcr(self._window, partial(self._direction, task)))
+        return self._window.as_step(here.merit)
+
+    def _direction(self, task: Task) -> Pair:
         with INNER_SOLVE:
             if self._subroutine:
-                pair = self._by_user(self._subroutine)
-            elif self._cycle:
-                pair = self._by_cycle(self._cycle, self._inner.with_options(task))
-            else:
-                pair = self._by_stock_ksp(self._inner.with_options(task))
-        self._problem.counts.inner_steps += pair.inner_steps
-        self._window.append(pair)  # Orthogonalise against V, and keep at most k pairs.
-        return self._window.minimise(here.merit)  # With y = Vᴴr, add Py to the step.
+                return self._by_user(self._subroutine)
+            if self._cycle:
+                return self._by_cycle(self._cycle, self._inner.with_options(task))
+            return self._by_stock_ksp(self._inner.with_options(task))
 
     def _by_cycle(self, cycle: Cycle, task: Task) -> Pair:
         """Run our own inner solve. The application's KSP shows it in its monitors and counts."""
@@ -112,7 +113,7 @@ class WindowStepper:
 
     def _with_image(self, steps: int) -> Pair:
         """Complete the pair of a direction that another's solver has given, by one product."""
-        model, (direction, image, _, _) = self._problem.model, self._window.inbox
+        model, (direction, image, *_) = self._problem.model, self._window.inbox
         model.from_change_of_x(direction)
         model.multiply_once(direction, image)
         return Pair(direction, image, steps)

@@ -14,7 +14,7 @@ from ..constants import PETSC_RESTART, SPARE_MEMORY
 from ..krylov.contiguous import create_space
 from ..krylov.cycle import Cycle, basis_capacity
 from ..krylov.machine import shortage
-from ..krylov.window import Window
+from ..krylov.window import Drop, Window
 from ..newton.history import SOLVES, LastRoot, PastSolves
 from ..records import Counts, Method, PcKind
 from ..snes.level import Facts, read_facts
@@ -103,9 +103,9 @@ class Workspace:
     def __init__(self, like: PETSc.Vec, spec: WorkspaceSpec) -> None:
         self.spec, settings, method = spec, spec.settings, spec.method
         self.space = space = create_space(like, spec.has_shells)
-        selective = method.nested and settings.preset == "default"
+        drop = Drop.STRETCHED if method.nested and settings.preset == "default" else Drop.OLDEST
         short_k = settings.sizes(method).short_k
-        self.window = Window(space, spec.k, selective, short_k, settings.restart_tol)
+        self.window = Window(space, spec.k, drop, short_k, settings.restart_tol)
         self.cycle = None
         if spec.has_cycle:
             self.cycle = Cycle(space, self.window, method.use, spec.capacity, spec.has_pc)

@@ -106,7 +106,6 @@ class Acceleration:
             self._show_whole_update(self._bypassed)
         if has_converged:
             steps.end(self._x, self._f)
-            steps.planner.one_step_sufficed = self._one_step_has_sufficed()
         elif self._has_begun:
             steps.linear.lose_pc("the last solve failed")
         if shortcuts and self._has_begun:
@@ -265,14 +264,6 @@ class Acceleration:
         if not (terms.may_loosen and terms.may_tighten) or steps.linear.account.pc_is_exact:
             return False
         return self._ksp.rtol * steps.before.norm > terms.stopping.target
-
-    def _one_step_has_sufficed(self) -> bool:
-        """Whether a single step of Newton's has ended this solve, or would have."""
-        if self._snes.getIterationNumber() != 1:
-            return False
-        if self._bypassed and self._shortcuts:
-            return self._shortcuts.remainder_norm < self._terms.stopping.target
-        return True
 
     def _show_whole_update(self, before: Iterate) -> None:
         """After the solve, the SNES's update is the change of x between its last two iterations."""

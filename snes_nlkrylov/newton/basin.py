@@ -14,7 +14,6 @@ from petsc4py import PETSc
 
 from ..constants import CONTRACTS_WELL
 from ..krylov.space import Size
-from ..records import Aim
 from .steps import Iterate, NewtonSteps
 
 #: A shortcut leaves an unknown at least this part of its size, while signs are to be kept.
@@ -35,8 +34,6 @@ class Basin:
         self._back, self._chord, self._remainder, self._error = space.block(4).vecs
         self._move, self._probe, self._image = space.block(3).vecs
         self._moves = np.empty(space.scratch.getLocalSize(), PETSc.RealType)
-        #: ‖r‖ of the last test.
-        self.remainder_norm = math.inf
 
     def contracts(self, before: Size, after: Size) -> bool:
         """Test 1. The sizes are those of M⁻¹f. A step that fails this test wanders."""
@@ -55,11 +52,10 @@ class Basin:
             np.minimum(entries, most, out=entries, where=values >= 0)
             np.maximum(entries, most, out=entries, where=values < 0)
 
-    def is_straight(self, start: Iterate, here: Iterate, aim: Aim) -> bool:
+    def is_straight(self, start: Iterate, here: Iterate) -> bool:
         """Tests 2 to 4: whether f is nearly linear from `here` back to `start`.
 
-        With J at `here` and δ = x₀ - x, the remainder is r = f(x₀) - f(x) - Jδ. `aim` is that of
-        the linear solve which is to follow.
+        With J at `here` and δ = x₀ - x, the remainder is r = f(x₀) - f(x) - Jδ.
         """
         linear = self._steps.linear
         if linear.account.why_pc_is_unusable:
@@ -71,7 +67,7 @@ class Basin:
         error, move, back = self._precondition(start, here)
         if self._crosses_a_fold(error):
             return False
-        if cause := linear.set_up_cause(aim):
+        if cause := linear.set_up_cause():
             # The set-up is due anyway, and a new PC measures better.
             if not linear.set_up_now(cause):
                 return False
@@ -91,10 +87,7 @@ class Basin:
             self._move.axpy(-1.0, self._error)
         else:
             linear.system.precondition_plainly(self._chord, self._move)
-        vectors = self._error, self._move, self._back, self._remainder
-        (*sizes, remainder), _ = self._steps.space.sizes(vectors)
-        self.remainder_norm = remainder.length
-        return sizes
+        return self._steps.space.sizes((self._error, self._move, self._back))[0]
 
     def _swamps_an_unknown(self, x: PETSc.Vec, largest_move: float, largest_back: float) -> bool:
         """Test 3: whether the error rivals some unknown's own size and move, which no norm sees.

@@ -4,13 +4,26 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from ..linear.prices import Prices
+from ..krylov.space import Space
+from ..linear.account import Prices
 from ..records import Counts
 
 #: A level's savings count up to so many of Newton's steps, so that a change for the worse shows.
 MOST_CREDIT = 4.0
 #: The solves for which a level that has lost is left, at first and at most.
 FIRST_PAUSE, LONGEST_PAUSE = 4, 64
+#: Our Python calls around a step of Newton's take as long as a pass over so many entries.
+AROUND_PYTHON = 6e5
+#: Our other work around it: passes over a vector, and products.
+AROUND_PASSES, AROUND_PRODUCTS = 25, 3
+#: A product reads a value and an index of half its width for each entry.
+PASSES_AN_ENTRY = 1.5
+
+
+def overhead(space: Space, entries: float) -> float:
+    """The price of our calls and vector work around a step of Newton's, or around a shortcut."""
+    passes = AROUND_PYTHON * space.ranks / max(space.dimension, 1) + AROUND_PASSES
+    return AROUND_PRODUCTS + passes / (PASSES_AN_ENTRY * entries)
 
 
 class Bill(NamedTuple):

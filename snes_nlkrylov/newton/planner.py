@@ -56,19 +56,13 @@ class Planner:
         self._small_step = 0.0
         #: The distance from which one Newton step ends the solve.
         self._reach = 0.0
-        #: Whether a single step of Newton's has ended the last solve, or would have.
-        self.one_step_sufficed = False
-        #: Whether the next step is expected to end the solve, whatever ω says.
-        self._expects_last_step = False
 
     def begin_solve(self, stopping: Stopping, account: Account, change: float) -> None:
         """`change` is the relative change of the Jacobian that the application has announced."""
         self._stopping, self._account, self._longest_step = stopping, account, 0.0
         self._tolerance = min(stopping.target / (stopping.first_norm or 1), LOOSEST_TOLERANCE)
         self.error = self.error_per_norm * stopping.first_norm if stopping.first_norm else 0.0
-        self._expects_last_step = self.one_step_sufficed
         self.matrix_age += change
-        account.note_new_problem(change)
 
     def contraction(self, age: float = 0.0) -> float:
         """θ of the next step, on a matrix of this age."""
@@ -101,18 +95,10 @@ class Planner:
         """What nonlinearity does not explain of θ is the age of the matrix."""
         self.matrix_age = max(theta - self._lipschitz * length / 2, 0.0)
 
-    def observe_remainder(self, length: float, remainder: float) -> None:
-        """Over shortcuts of this length, f has left the linear model by so much."""
-        left = remainder * (self.error / length) ** 2
-        self._expects_last_step = left < self._stopping.target / SAFETY
-
     def move(self, length: float, error: float) -> None:
         """x has moved so far, and is now about `error` from the root."""
         self.error, self._longest_step = error, max(self._longest_step, length)
-        self._expects_last_step = False
-        ageing = min(self._lipschitz * length, 1.0) if length else 0.0
-        self.matrix_age += ageing
-        self._account.age += ageing
+        self.matrix_age += min(self._lipschitz * length, 1.0)
         self._update_reach()
 
     def estimates(self) -> Estimates:
@@ -144,7 +130,7 @@ class Planner:
     def one_step_passes_test(self) -> bool:
         """Whether Newton's next step will meet the tolerance on ‖f‖, so that nothing is to save."""
         left = self._curvature * self.error * self.error
-        return self._expects_last_step or left < self._stopping.target / SAFETY
+        return left < self._stopping.target / SAFETY
 
     def newtons_aim(self, may_tighten: bool) -> Aim:
         """The accuracy of the linear solve in the next step of Newton's loop."""
@@ -152,7 +138,7 @@ class Planner:
         if not (theta < SEEN_SMALL and self.error):
             return Aim(0.0)
         reduction = max(HIDDEN * theta, min(self._allowed_error() / self.error, LOOSEST_NEAR_ROOT))
-        if not (self.is_within_reach() or self._expects_last_step):
+        if not self.is_within_reach():
             return Aim(reduction)
         is_small = self.error < self._small_step or not self._stopping.target
         left = math.inf if is_small else self._stopping.target / SAFETY
@@ -165,7 +151,10 @@ class Planner:
 
     def kept_matrix_pays(self) -> bool:
         """Play the solve forward with and without an assembly, to where its last step starts."""
-        if self.is_within_reach() or not (old := self._kept_contraction()) < CONTRACTS_WELL:
+        if (
+            self.is_within_reach()
+            or not (old := self.contraction(self.matrix_age)) < CONTRACTS_WELL
+        ):
             return False
         account = self._account
         solve = account.expected_steps(LOOSEST_TOLERANCE) * account.prices.application
@@ -186,10 +175,10 @@ class Planner:
 
     def kept_matrix_ends_sooner(self, norm: float, steps_left: int) -> bool:
         """Whether steps on the kept matrix end the solve for less than an assembly and a step."""
-        if not (self._kept_contraction() < CONTRACTS_WELL and norm and self.error):
+        if not (self.contraction(self.matrix_age) < CONTRACTS_WELL and norm and self.error):
             return False
         needed = min(self._stopping.target / norm / SAFETY, self._allowed_error() / self.error)
-        steps = _linear_steps(digits(needed), self._kept_contraction())
+        steps = _linear_steps(digits(needed), self.contraction(self.matrix_age))
         is_cheaper = (steps - 1) * self._price_of_step() < self._account.prices.assembly
         return is_cheaper and SAFETY * steps < steps_left
 
@@ -198,11 +187,6 @@ class Planner:
         prices, saved = self._account.prices, self._price_of_renewal() + self._price_of_step()
         is_cheap = saved > PREDICTION_MARGIN * (prices.residual + prices.application)
         return is_cheap and not self.is_within_reach()
-
-    def _kept_contraction(self) -> float:
-        theta = self.contraction(self.matrix_age)
-        # Secant pairs make up for a part of the age.
-        return theta / (1 + theta) if self._account.pc_is_exact and theta < math.inf else theta
 
     def _price_of_step(self) -> float:
         account = self._account

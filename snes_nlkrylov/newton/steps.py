@@ -15,7 +15,6 @@ from ..krylov.space import Size
 from ..linear.preconditioner import Changes
 from ..linear.takeover import TakeoverSolver
 from ..records import Aim, Stopping
-from ..watchdog import Backoff
 from .history import LastRoot
 from .planner import Planner
 
@@ -69,7 +68,7 @@ class NewtonSteps:
 
     def _forget(self) -> None:
         self.linear.forget()
-        self.planner, self._second_opinions = Planner(), Backoff()
+        self.planner = Planner()
         #: Whether the matrix holds a Jacobian of ours.
         self.has_matrix = False
         #: Whether the last step had a new Jacobian, and whether the line search has cut it.
@@ -173,20 +172,14 @@ class NewtonSteps:
         # In ‖f‖ a good step may look poor, and large rows may hide a poor one. M⁻¹f tells both.
         # It costs an application, unless the next solve starts from it on the same PC.
         is_clearly_good = by_norm * linear.system.imbalance < CONTRACTS_WELL
-        pc_will_go = account.set_up_cause(by_norm * by_norm, ageing=2 * by_norm)
+        pc_will_go = account.set_up_cause()
         if (
             is_last
             or not account.keeps_pc
             or (is_clearly_good and (pc_will_go or not linear.takes_z))
         ):
             return by_norm
-        # A step that has lowered ‖f‖ little is checked by M⁻¹f, unless that has kept agreeing.
-        is_poor = by_norm >= CONTRACTS_WELL
-        if is_poor and not self._second_opinions.is_due():
-            return by_norm
         ratio = self.preconditioned(here).length / (self.preconditioned(before).length or TINY)
-        if is_poor:
-            self._second_opinions.note(has_paid=ratio < CONTRACTS_WELL)
         return ratio if ratio < math.inf else 1.0
 
     def preconditioned(self, point: Iterate) -> Size:
@@ -201,7 +194,9 @@ class NewtonSteps:
         self, operator: PETSc.Mat, matrix: PETSc.Mat, free: PETSc.Vec | None = None
     ) -> None:
         """The matrices hold the Jacobian at `here`."""
-        self.linear.note_matrix(operator, matrix, free)
+        self.linear.system.free = free
+        if not self.linear.note_matrix(operator, matrix, may_weigh=True):
+            self.linear.lose_pc("the matrix changed")
         self.has_matrix, self.planner.matrix_age = True, 0.0
 
     def take_next_solve(
@@ -218,7 +213,7 @@ class NewtonSteps:
         begins.
         """
         terms, planner, here, self._is_fresh = self._terms, self.planner, self.here, is_fresh
-        is_bounded_and_far = set_moves or (self.linear.system.has_bounds and self._was_damped)
+        is_bounded_and_far = set_moves or (self.linear.system.free and self._was_damped)
         if not (terms.may_loosen and iteration + LAST_CHANCES < terms.stopping.max_it):
             aim = Aim(0.0)
         elif is_bounded_and_far:

@@ -11,13 +11,13 @@ from .._petsc.ksp import show_step
 from .._petsc.snes import time_step
 from ..extras.bounded_steps import BoundedSteps
 from ..krylov.machine import has_room
-from ..linear.prices import Prices, overhead
+from ..linear.account import Prices
 from ..linear.solver import Client
 from ..linear.takeover import TakeoverSolver
 from ..matrix_free.problem import Problem
 from ..matrix_free.subroutine import InnerSolver
 from ..newton.acceleration import Acceleration
-from ..newton.payoff import Payoff
+from ..newton.payoff import Payoff, overhead
 from ..newton.shortcuts import Shortcuts
 from ..newton.steps import NewtonSteps, Terms
 from ..records import Counts, Method

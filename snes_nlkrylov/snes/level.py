@@ -16,7 +16,7 @@ from .._petsc import snes as petsc_snes
 from .._petsc.bounds import has_bounds
 from .._petsc.linesearch import PetscLineSearch
 from .._petsc.pc import factors_in_place, may_call_application
-from ..linear.prices import kind_of
+from ..linear.account import kind_of
 from ..records import Method, PcKind
 from .settings import Settings
 

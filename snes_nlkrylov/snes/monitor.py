@@ -74,7 +74,7 @@ class Monitor:
         window.last_change = ""
         if not step.norm:
             return
-        gap, left, _, _ = window.inbox
+        gap, left, *_ = window.inbox
         step.vector.copy(gap)
         problem.model.multiply_once(gap, left)
         left.aypx(-1.0, here.g)

@@ -23,7 +23,7 @@ from .._petsc.calls import EPSILON
 from .._petsc.process import option_is_used
 from .._petsc.snes import time_step
 from ..constants import CYCLE_STEPS, SHORT_K, WINDOW
-from ..linear.prices import Prices
+from ..linear.account import Prices
 from ..records import Method, Sizes, Stopping
 from .misspelt import advice_on_option
 

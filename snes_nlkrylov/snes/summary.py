@@ -19,7 +19,7 @@ from typing import Any
 from mpi4py import MPI
 
 from .._petsc.log import Events
-from ..linear.prices import Prices
+from ..linear.account import Prices
 from ..records import Counts
 from ..stopwatch import Timed
 
