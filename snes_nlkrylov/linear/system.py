@@ -67,6 +67,14 @@ class KspSystem(Operator):
         """How far large rows may make a gain in the plain residual look better than it is."""
         return max(self._spread / BALANCED, 1.0)
 
+    def local_error(self, r: PETSc.Vec) -> float:
+        """The largest entry of r over its row's size, or 0 if the sizes are not known."""
+        if self._spread == math.inf:
+            return 0.0
+        sizes = self._sizes.array_r.real
+        errors = np.divide(abs(r.array_r), sizes, out=np.zeros_like(sizes), where=sizes > 0)
+        return self._space.maxima(errors.max(initial=0.0))[0]
+
     def note_set_up(self) -> None:
         self._spread_at_set_up, self.set_ups = self._spread, self.set_ups + 1
         if self._spread < math.inf:

@@ -74,7 +74,10 @@ class Basin:
             error, move, back = self._precondition(start, here)
         if self._swamps_an_unknown(start.x, move.peak, back.peak):
             return False
-        return error.over(move) <= CONTRACTS_WELL or self._solved_remainder() <= CONTRACTS_WELL
+        # An old PC understates the error in rows that have shrunk since, as they do near a fold.
+        local = linear.system.local_error(self._remainder) / back.peak
+        is_small = max(error.over(move), local) <= CONTRACTS_WELL
+        return is_small or self._solved_remainder() <= CONTRACTS_WELL
 
     def _precondition(self, start: Iterate, here: Iterate) -> list[Size]:
         """Find the error e = M⁻¹r and the move M⁻¹Jδ. Returns their sizes, and that of δ."""

@@ -70,7 +70,7 @@ class Shortcuts:
     def take(self, iteration: int, evaluate: Evaluate) -> Iterate:
         """The point that they reach from the present one, which stays as it is."""
         start = here = self._steps.here
-        self._before = self._steps.planner.estimates()
+        self._before, self._set_ups = self._steps.planner.estimates(), self._linear.system.set_ups
         if self._may_predict(iteration):
             here = self._predicted(start, evaluate) or start
         while self._has_headroom(here) and self._kept_matrix_pays():
@@ -89,6 +89,8 @@ class Shortcuts:
     def undo(self) -> None:
         """x goes back to where they set out."""
         self._steps.planner.restore(self._before)
+        if self._linear.system.set_ups > self._set_ups:
+            self._linear.lose_pc("x has gone back")
         self._note("shortcuts undone")
 
     def _has_headroom(self, here: Iterate) -> bool:
