@@ -52,15 +52,6 @@ class Method:
     minimises: bool = False
 
 
-METHODS = {
-    "GCR": Method(WindowUse.NONE, nested=False),
-    "GMRESR": Method(WindowUse.NONE),
-    "GCRO": Method(WindowUse.DEFLATE),
-    "LGMRES": Method(WindowUse.AUGMENT),
-    "Orthomin": Method(WindowUse.NONE, nested=False, minimises=True),
-}
-
-
 @dataclass(frozen=True)
 class Sizes:
     """A method with the sizes of its cycles and its window."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -121,19 +120,14 @@ class Operator:
         return None if self.rows else hermitian_flag(self.matrix)
 
     def is_symmetric(self, u: PETSc.Vec, v: PETSc.Vec, w: PETSc.Vec, z: PETSc.Vec) -> bool:
-        """Whether J and M⁻¹ are Hermitian on the span of u and Ju. v, w and z are overwritten."""
+        """Whether M⁻¹ is Hermitian on u and v = JM⁻¹u, and J on their images w and z under M⁻¹."""
         if self.hermitian_flag() is False:
             return False
-        self.multiply(u, v)
-        lengths = self._space.norms(u, v)
-        if not 0 < math.prod(lengths) < math.inf:
-            return False
-        v.scale(lengths[0] / lengths[1])
-        for apply in self.multiply, self.precondition:
-            apply(u, w)
-            apply(v, z)
-            projection = np.reshape(self._space.dots((w, u), (w, v), (z, u), (z, v)), (2, 2))
-            skew = projection - projection.conj().T
-            if not np.linalg.norm(skew) <= ASYMMETRY * np.linalg.norm(projection):
-                return False
-        return True
+        self.precondition(u, w)
+        self.multiply(w, v)
+        self.precondition(v, z)
+        uw, vw, uz, vz = np.concatenate(self._space.dots((w, u), (w, v), (z, u), (z, v)))
+        self.multiply(z, v)
+        wJz, zJz = np.concatenate(self._space.dots((v, w), (v, z)))
+        pc_is_hermitian = abs(vw - uz.conj()) < ASYMMETRY * abs(uw * vz) ** 0.5
+        return bool(pc_is_hermitian and abs(wJz - vz) < ASYMMETRY * abs(vw * zJz) ** 0.5)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from petsc4py import PETSc
 
 from .._petsc.calls import EPSILON, TINY
-from ..constants import BALANCED, CONTRACTS, LONG_ROW, LONG_SOLVE, LOOSEST, STAGNATION
+from ..constants import BALANCED, CONTRACTS, LONG_SOLVE, LOOSEST, STAGNATION
 from ..krylov.cycle import Cycle, basis_capacity
 from ..krylov.operator import INNER_SOLVE, Show
 from ..krylov.space import Space
@@ -31,7 +31,7 @@ STAGNATES = 0.97
 POOR_STEP = 0.5
 #: One that leaves less has met an exact PC, for which the sides are alike.
 EXACT_STEP = 1e-8
-#: This part of the steps that old factors may take shows whether they will be enough.
+#: This part of the steps that a solve may take shows whether they will be enough.
 SHOWS_RATE = 0.25
 #: Where rows are in unknown or mixed units, a step is credited with no more gain than this.
 TRUSTED_GAIN = 0.1
@@ -101,8 +101,7 @@ class Iteration:
         if cycle:
             self._is_long = steps_in_x + outcome.steps > LONG_SOLVE
         else:
-            # The fewer entries a row has, the more the window costs beside the PC.
-            self._is_long |= outcome.steps > LONG_SOLVE * max(LONG_ROW / system.entries, 1)
+            self._is_long |= outcome.steps > system.long_solve
         # A solve that has only run out of steps has still found slow modes.
         if not outcome.has_arrived and outcome.steps < request.limit:
             self.forget()
@@ -234,9 +233,9 @@ class Iteration:
         return reduction, max(reduction / aim.reduction, plain_left / aim.norm)
 
     def _is_hopeless(self, aim: Aim) -> bool:
-        """Whether a solve on old factors would pass its limit. Their rate shows early and holds."""
+        """Whether the solve would pass its limit at the rate that it has shown."""
         limit = self._request.limit
-        if self.sizes.k or self._steps < max(SHOWS_RATE * limit, 2):
+        if self._steps < max(SHOWS_RATE * limit, 2):
             return False
         gained = digits(self.window.residual_norm / self._norms[self._is_left])
         return self._steps * digits(aim.reduction) > limit * gained

@@ -15,7 +15,7 @@ from .._petsc.ksp import (
 )
 from .._petsc.pc import has_hooks, may_call_application, reuses
 from ..constants import CYCLE_STEPS, PETSC_RESTART, SHORT_K, WINDOW
-from ..records import METHODS, Sizes
+from ..records import Method, Sizes, WindowUse
 from .sequence import SequenceSolver
 
 
@@ -114,6 +114,6 @@ class LinearGCRO:
         if not self._solver:
             has_shells = may_call_application(ksp.getOperators()[0], ksp.getPC())
             m = min(CYCLE_STEPS, self._restart)
-            sizes = Sizes(METHODS["GCRO"], m, WINDOW, SHORT_K, follows_restart=True)
+            sizes = Sizes(Method(WindowUse.DEFLATE), m, WINDOW, SHORT_K, follows_restart=True)
             self._solver = SequenceSolver(x, sizes, has_shells, self._restart)
         return self._solver

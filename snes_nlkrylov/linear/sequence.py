@@ -13,7 +13,7 @@ from ..constants import TIGHTEST
 from ..krylov.machine import has_room
 from ..records import Aim, Outcome, Sizes
 from .iteration import Request
-from .solver import Client, LinearSolver
+from .solver import Client, LinearSolver, Way
 
 #: An old PC may leave this many times the true residual that a new one leaves.
 HIDDEN_LAG = 10
@@ -113,6 +113,11 @@ class SequenceSolver(LinearSolver):
         return self.account.pc_is_exact and self.pc.is_old and self._solves_before > 1
 
     # The two ways to solve
+
+    def _cheapest_way(self) -> Way:
+        # With no aim of ours to meet, a solve that needs no window is as well done in C.
+        is_short = not self.kind.is_cheap and self._last_steps <= self.system.long_solve
+        return self._by_stock if is_short else super()._cheapest_way()
 
     def _restart(self) -> int:
         # Under an expensive PC, CG would save less than the probe costs.

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from .._petsc.calls import Array
 from .._petsc.matrices import MATRIX_FREE, has_row_sizes, row_sizes
 from .._petsc.pc import entries_a_row
-from ..constants import BALANCED, LONG_ROW
+from ..constants import BALANCED, LONG_ROW, LONG_SOLVE
 from ..krylov.operator import Apply, Operator
 from ..krylov.space import Space
 
@@ -66,6 +66,14 @@ class KspSystem(Operator):
     def imbalance(self) -> float:
         """How far large rows may make a gain in the plain residual look better than it is."""
         return max(self._spread / BALANCED, 1.0)
+
+    @property
+    def long_solve(self) -> float:
+        """The steps beyond which the slow modes of an expensive PC are worth keeping.
+
+        The fewer entries a row has, the more the window costs beside the PC.
+        """
+        return LONG_SOLVE * max(LONG_ROW / self.entries, 1)
 
     def local_error(self, r: PETSc.Vec) -> float:
         """The largest entry of r over its row's size, or 0 if the sizes are not known."""
