@@ -35,6 +35,8 @@ EXACT_STEP = 1e-8
 SHOWS_RATE = 0.25
 #: Where rows are in unknown or mixed units, a step is credited with no more gain than this.
 TRUSTED_GAIN = 0.1
+#: A solve is given up after so many looks at the aim that find it no nearer.
+FUTILE_CHECKS = 5
 
 
 class Request(NamedTuple):
@@ -135,31 +137,33 @@ class Iteration:
 
     def _iterate(self) -> Outcome:
         window, (_, _, aim, limit, show) = self.window, self._request
-        if show and show(0, self._norms[self._system.is_left]):
-            return Outcome(0, 1.0, has_arrived=True)
-        norm, watchdog, self._has_ended = (
-            window.residual_norm,
+        self._has_ended = bool(show and show(0, self._norms[self._system.is_left]))
+        # On the left, a PC that varies lets the window's residual fall while the true one stays.
+        progress, true_progress = (
             Watchdog(STAGNATION, CONTRACTS),
-            False,
+            Watchdog(FUTILE_CHECKS, CONTRACTS),
         )
-        for steps in gcr(window, self._by_cycle if self.cycle else self._by_pc):
-            self._gain, norm = window.residual_norm / (norm or TINY), window.residual_norm
+        passes = gcr(window, self._by_cycle if self.cycle else self._by_pc)
+        while not self._has_ended:
+            before, steps = window.residual_norm, max(next(passes), 1)
+            norm, self._gain = window.residual_norm, window.residual_norm / (before or TINY)
             if not self._steps and self._does_better_on_the_left():
                 self._begin(is_left=True)
-                norm = window.residual_norm
                 continue
-            self._steps += max(steps, 1)
+            self._steps += steps
             if show and self._shown < self._steps:
                 self._show(
-                    0, norm if aim or not self._system.is_left else self._error(exactly=True)
+                    0, self._error(exactly=True) if self._system.is_left and not aim else norm
                 )
-            is_over = self._steps >= limit or not watchdog.allows(norm, max(steps, 1))
-            if aim and (norm <= self._goal or (is_over := is_over or self._is_hopeless(aim))):
+            is_over = (
+                self._steps >= limit or not progress.allows(norm, steps) or self._is_hopeless()
+            )
+            if aim and (norm <= self._goal or is_over):
                 reduction, shortfall = self._measure(aim)
-                if is_over or not shortfall > 1:
+                if is_over or not shortfall > 1 or not true_progress.allows(shortfall):
                     return Outcome(self._steps, reduction, shortfall <= 1)
                 self._goal = norm / shortfall * (CONTRACTS if self.cycle else 1)
-            elif is_over or self._has_ended:
+            elif is_over:
                 break
         return Outcome(self._steps, 1.0, self._has_ended)
 
@@ -232,10 +236,10 @@ class Iteration:
         reduction = max(left / self._norms[0] / self._slack, error / self._norms[1])
         return reduction, max(reduction / aim.reduction, plain_left / aim.norm)
 
-    def _is_hopeless(self, aim: Aim) -> bool:
+    def _is_hopeless(self) -> bool:
         """Whether the solve would pass its limit at the rate that it has shown."""
-        limit = self._request.limit
-        if self._steps < max(SHOWS_RATE * limit, 2):
+        aim, limit = self._request.aim, self._request.limit
+        if not aim or self._steps < max(SHOWS_RATE * limit, 2):
             return False
         gained = digits(self.window.residual_norm / self._norms[self._is_left])
         return self._steps * digits(aim.reduction) > limit * gained

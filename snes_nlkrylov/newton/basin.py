@@ -16,14 +16,12 @@ from ..constants import CONTRACTS_WELL
 from ..krylov.space import Size
 from .steps import Iterate, NewtonSteps
 
-#: A shortcut leaves an unknown at least this part of its size, while signs are to be kept.
+#: A shortcut leaves an unknown this part of its size, and may put this part in doubt.
 LEAST_PART = 0.1
 #: The accuracy of the linear solve that measures a remainder which the PC finds too large.
 ROUGHLY = 0.03
 #: An unknown has crossed a fold if e and M⁻¹Je oppose there, by this part of their largest sizes.
 REVERSED = 0.1
-#: An error under this part of the largest move swamps no unknown, not even at the edge of a flame.
-UNFELT = 1e-2
 
 
 class Basin:
@@ -72,12 +70,23 @@ class Basin:
             if not linear.set_up_now(cause):
                 return False
             error, move, back = self._precondition(start, here)
-        if self._swamps_an_unknown(start.x, move.peak, back.peak):
-            return False
         # An old PC understates the error in rows that have shrunk since, as they do near a fold.
+        # In a bent beam it overstates it. So unless all estimates are small, a solve decides.
         local = linear.system.local_error(self._remainder) / back.peak
-        is_small = max(error.over(move), local) <= CONTRACTS_WELL
-        return is_small or self._solved_remainder() <= CONTRACTS_WELL
+        if not (max(error.over(move), local) <= CONTRACTS_WELL and here.norm <= start.norm):
+            if not linear.solve_aside(
+                self._remainder, self._error, self._probe, ROUGHLY, is_decisive=True
+            ):
+                return False
+            self._probe.copy(self._error)
+            (error, move), _ = self._steps.space.sizes((self._error, self._back))
+        return self._is_small(error, move) and not self._swamps_an_unknown(
+            start.x, move.peak, back.peak
+        )
+
+    def _is_small(self, error: Size, move: Size) -> bool:
+        """Test 2, which catches another branch, and a kick of the user's that has been undone."""
+        return error.over(move) <= CONTRACTS_WELL
 
     def _precondition(self, start: Iterate, here: Iterate) -> list[Size]:
         """Find the error e = M⁻¹r and the move M⁻¹Jδ. Returns their sizes, and that of δ."""
@@ -99,7 +108,8 @@ class Basin:
         """
         # A PC that lengthens δ, such as none at all, lengthens the error as much.
         unit = max(largest_move / largest_back, 1.0)
-        room = CONTRACTS_WELL * (abs(x.array_r) + abs(self._back.array_r)) + UNFELT * largest_back
+        # The last term keeps the cold edge of a flame from failing on an error that moves nothing.
+        room = LEAST_PART * (abs(x.array_r) + abs(self._back.array_r) + LEAST_PART * largest_back)
         return self._steps.space.anywhere(bool((abs(self._error.array_r) > unit * room).any()))
 
     def _crosses_a_fold(self, error: Size) -> bool:
@@ -120,23 +130,9 @@ class Basin:
         least = REVERSED * error.peak * min(error.peak, image.peak)
         return space.anywhere(bool(((e.conj() * self._probe.array_r).real[is_bent] < -least).any()))
 
-    def _solved_remainder(self) -> float:
-        """Test 2: the size of J⁻¹r over that of δ, which the PC has only estimated.
-
-        In a bent beam an old or an inexact PC overstates it severalfold.
-        """
-        solve = self._steps.linear.solve_aside
-        if not solve(self._remainder, self._error, self._probe, ROUGHLY, is_decisive=True):
-            return math.inf
-        (error, move), _ = self._steps.space.sizes((self._probe, self._back))
-        return error.over(move)
-
-
-# Test 6 of the basin: whether the residual depends on x alone.
-
 
 class Purity:
-    """What is known of that. A callback may read the iteration number, or keep state.
+    """Test 6: whether the residual depends on x alone, and not on the iteration or on a state.
 
     So in the first solve with shortcuts, f is called again at each iterate that they set out from,
     and must give the same bits.

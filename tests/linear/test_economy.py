@@ -58,14 +58,13 @@ def test_no_shortcut_is_tried_where_one_step_of_newtons_ends_the_solve():
     def run(method):
         program = Program(Reaction(12), f"{LU} -snes_rtol 1e-4", method)
         program.solve()
+        first = len(program.residuals), len(program.assemblies)
         for _ in range(12):
-            program.model.root = 1.001 * program.model.root
+            program.model.root = 1.00001 * program.model.root
             program.solve().assert_solved(1e-5)
-        return len(program.residuals), len(program.assemblies)
+        return len(program.residuals) - first[0], len(program.assemblies) - first[1]
 
-    ours, newtons = run("GCRO"), run("newtonls")
-    assert ours[0] <= newtons[0] + 4
-    assert ours[1] <= newtons[1]
+    assert run("GCRO") == run("newtonls") == (24, 12)
 
 
 @pytest.mark.parametrize("wind", [0.0, 0.05])
@@ -90,11 +89,11 @@ def test_the_window_serves_later_steps_and_solves():
     assert np.mean(steps[-4:]) < 0.75 * steps[0]
 
 
-def test_the_cycles_and_then_the_ksps_own_method_each_keep_to_its_limit():
+def test_the_cycles_and_the_ksps_own_method_together_keep_to_its_limit():
     text = f"{ILU} -ksp_rtol 1e-12 -ksp_max_it 35 -snes_linesearch_type bt"
     ours, newton = (Program(Reaction(64), text, each).solve() for each in ("GCRO", "newtonls"))
     assert ours.reason == newton.reason < 0
-    assert ours.ksp.getIterationNumber() <= 2 * 35
+    assert ours.ksp.getIterationNumber() <= 35
 
 
 def test_a_limit_of_ours_is_no_success_under_converged_maxits():

@@ -16,7 +16,7 @@ _note_probe = Purity.note_probe
 #: For each test of the basin: the method that holds it, and one that lets everything pass.
 WITHOUT = {
     "contraction": (Basin, "contracts", lambda _, before, after: after.length < math.inf),
-    "whole remainder": (Basin, "_solved_remainder", lambda _: 0.0),
+    "whole remainder": (Basin, "_is_small", lambda *_: True),
     "swamping": (Basin, "_swamps_an_unknown", lambda *_: False),
     "folds": (Basin, "_crosses_a_fold", lambda *_: False),
     "signs": (Basin, "keep_signs", lambda *_: None),
