@@ -49,8 +49,8 @@ class Titration(Family):
         n = random.integers(10, 40)
         self.w, self.first = 10 ** random.uniform(-7, -3), random.uniform(0.5, 4, n)
         self.first[random.integers(n)] = random.uniform(0.2, 0.45)
-        # The shift gives the unknowns both signs, so that no rule on signs helps.
-        self.shift = random.uniform(0.1, 0.4)
+        # A small shift gives the unknowns both signs, and a large one hides how small h is.
+        self.shift = random.uniform(0.1, 0.4) * random.choice([1, -100])
         self.start = self.first - self.shift
 
     def f(self, x):

@@ -71,6 +71,7 @@ class Iteration:
         self._left = system.on_the_left(space.vector())
         #: The side and the versions of the operator that the window's images are of.
         self._images_of = False, 0, 0
+        self._pc_varies = False
         self.forget()
 
     def forget(self) -> None:
@@ -138,11 +139,8 @@ class Iteration:
     def _iterate(self) -> Outcome:
         window, (_, _, aim, limit, show) = self.window, self._request
         self._has_ended = bool(show and show(0, self._norms[self._system.is_left]))
-        # On the left, a PC that varies lets the window's residual fall while the true one stays.
-        progress, true_progress = (
-            Watchdog(STAGNATION, CONTRACTS),
-            Watchdog(FUTILE_CHECKS, CONTRACTS),
-        )
+        progress = Watchdog(STAGNATION, CONTRACTS)
+        checks = Watchdog(FUTILE_CHECKS, CONTRACTS)
         passes = gcr(window, self._by_cycle if self.cycle else self._by_pc)
         while not self._has_ended:
             before, steps = window.residual_norm, max(next(passes), 1)
@@ -160,7 +158,9 @@ class Iteration:
             )
             if aim and (norm <= self._goal or is_over):
                 reduction, shortfall = self._measure(aim)
-                if is_over or not shortfall > 1 or not true_progress.allows(shortfall):
+                # On the left, a PC that varies lowers the window's residual and not the true one.
+                self._pc_varies |= (is_futile := not checks.allows(shortfall)) and self._is_left
+                if is_over or is_futile or not shortfall > 1:
                     return Outcome(self._steps, reduction, shortfall <= 1)
                 self._goal = norm / shortfall * (CONTRACTS if self.cycle else 1)
             elif is_over:
@@ -173,7 +173,7 @@ class Iteration:
         A multigrid cycle often raises the residual, so that a short solve ends sooner on the left.
         And weighted rows can stall where the application's left-preconditioned KSP does not.
         """
-        if self.cycle or self._is_left or not self._system.is_left:
+        if self.cycle or self._is_left or self._pc_varies or not self._system.is_left:
             return False
         if self._system.rows:
             return self._gain > EXACT_STEP
