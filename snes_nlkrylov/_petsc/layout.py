@@ -98,9 +98,13 @@ class Layout:
         pc.obj.setOperators(matrix)
         #: The state of its matrix at its last set-up, and whether it is set up.
         self.set_up_state = pc.behind("PCSetUp", set_up_at, c_int64, (123456, 654321))
+        # Any byte of the matrix's number or address can be 1 too. A reset keeps the number,
+        # and the address comes back with the matrix.
+        flags = pc.offsets(c_uint8, 1)
         pc.obj.reset()
+        flags &= pc.offsets(c_uint8, 0)
         pc.obj.setOperators(matrix)
-        self.is_set_up = pc.behind_flag("PCSetUp")
+        self.is_set_up = Field(c_uint8, flags & pc.offsets(c_uint8, 0), "PCSetUp")
         pc.obj.destroy()
 
     def _find_solves(self, matrix: PETSc.Mat, x: PETSc.Vec, b: PETSc.Vec) -> None:

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from .._petsc import ksp as petsc_ksp
 from .._petsc.matrices import SHELLS
 from .._petsc.pc import get_over_failure, has_failed_here
-from ..constants import LONG_SOLVE, PETSC_RESTART, STAGNATION
+from ..constants import BALANCED, LONG_SOLVE, PETSC_RESTART, STAGNATION
 from ..krylov.contiguous import create_space
 from ..krylov.machine import has_room
 from ..krylov.operator import Show
@@ -119,7 +119,7 @@ class LinearSolver:
         self._has_same_pattern = not self.space.anywhere(not self.pc.fits_here(matrix))
         self.pc.is_old, self._pc_matrix = True, matrix
         self.system.read(operator, matrix, may_weigh)
-        if self.account.keeps_pc and self.system.rows_have_changed_units():
+        if self.account.keeps_pc and BALANCED < self.system.drift < math.inf:
             self.lose_pc("rows have changed their units")
         is_same = self._has_same_pattern and self.pc.is_self_contained and not self.system.free
         self.pc_version += not is_same

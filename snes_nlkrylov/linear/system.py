@@ -31,6 +31,9 @@ class KspSystem(Operator):
         #: The largest row's size over the smallest's, now and at the PC's set-up. It is infinite
         #: if the matrix does not tell.
         self._spread = self._spread_at_set_up = math.inf
+        #: How many times more some rows have grown than others since then. An old PC is blind to
+        #: those that have shrunk, and no norm shows it.
+        self.drift = 1.0
         #: The mean number of entries in a row.
         self.entries: float = LONG_ROW
         #: Whether the KSP tests the preconditioned residual, so that its PC is a fixed operator.
@@ -40,7 +43,7 @@ class KspSystem(Operator):
     def read(self, operator: PETSc.Mat, matrix: PETSc.Mat, may_weigh: bool) -> None:
         """Take new values. Weights are for a caller who need not see the plain residual fall."""
         self.take(operator)
-        self.version, self._spread, self.rows = self.version + 1, math.inf, None
+        self.version, self._spread, self.rows, self.drift = self.version + 1, math.inf, None, 1.0
         if (kind := matrix.getType()) not in self._tells_sizes:
             self._tells_sizes[kind] = has_row_sizes(matrix, self._sizes)
             self.entries = (self._tells_sizes[kind] and entries_a_row(matrix)) or LONG_ROW
@@ -53,6 +56,8 @@ class KspSystem(Operator):
         if may_weigh and not self.is_singular and UNBALANCED < self._spread < math.inf:
             self._sizes.setArray(np.where(sizes > 0, sizes, largest).astype(PETSc.ScalarType))
             self.rows = self._sizes
+        if max(self._spread, self._spread_at_set_up) < math.inf:
+            self._measure_drift()
 
     @property
     def has_entries(self) -> bool:
@@ -75,26 +80,16 @@ class KspSystem(Operator):
         """
         return LONG_SOLVE * max(LONG_ROW / self.entries, 1)
 
-    def local_error(self, r: PETSc.Vec) -> float:
-        """The largest entry of r over its row's size, or 0 if the sizes are not known."""
-        if self._spread == math.inf:
-            return 0.0
-        sizes = self._sizes.array_r.real
-        errors = np.divide(abs(r.array_r), sizes, out=np.zeros_like(sizes), where=sizes > 0)
-        return self._space.maxima(errors.max(initial=0.0))[0]
-
     def note_set_up(self) -> None:
         self._spread_at_set_up, self.set_ups = self._spread, self.set_ups + 1
+        self.drift = 1.0
         if self._spread < math.inf:
             self._sizes.copy(self._sizes_at_set_up)
 
-    def rows_have_changed_units(self) -> bool:
-        """Since the PC's set-up. That PC is then blind to some rows, and no norm shows it."""
-        if not BALANCED < self._spread * self._spread_at_set_up < math.inf:
-            return False
+    def _measure_drift(self) -> None:
         now, then = self._sizes.array_r.real, self._sizes_at_set_up.array_r.real
         growth = np.divide(now, then, out=np.zeros_like(now), where=then > 0)
-        return BALANCED < self._range_of(growth)[1] < math.inf
+        self.drift = self._range_of(growth)[1]
 
     def _range_of(self, values: Array) -> tuple[float, float]:
         """The largest, and that over the smallest above 0."""

@@ -2,12 +2,10 @@
 
 Contraction on an old matrix shows little: it may contract perfectly onto another root. The Jacobian
 that Newton is about to assemble anyway gives better evidence, though no proof. The tests have the
-numbers of "The tests of the basin" in docs/methods.md; the sixth is in purity.py.
+numbers of "The tests of the basin" in docs/methods.md.
 """
 
 from __future__ import annotations
-
-import math
 
 import numpy as np
 from petsc4py import PETSc
@@ -22,6 +20,8 @@ LEAST_PART = 0.1
 ROUGHLY = 0.03
 #: An unknown has crossed a fold if e and M⁻¹Je oppose there, by this part of their largest sizes.
 REVERSED = 0.1
+#: An old PC measures the remainder only while rows have changed by less than this factor.
+TRUSTED_DRIFT = 2.0
 
 
 class Basin:
@@ -71,9 +71,9 @@ class Basin:
                 return False
             error, move, back = self._precondition(start, here)
         # An old PC understates the error in rows that have shrunk since, as they do near a fold.
-        # In a bent beam it overstates it. So unless all estimates are small, a solve decides.
-        local = linear.system.local_error(self._remainder) / back.peak
-        if not (max(error.over(move), local) <= CONTRACTS_WELL and here.norm <= start.norm):
+        # In a bent beam it overstates it. So unless nothing is in doubt, a solve decides.
+        is_trusted = linear.system.drift < TRUSTED_DRIFT and here.norm <= start.norm
+        if not (is_trusted and error.over(move) <= CONTRACTS_WELL):
             if not linear.solve_aside(
                 self._remainder, self._error, self._probe, ROUGHLY, is_decisive=True
             ):
@@ -134,7 +134,7 @@ class Basin:
 class Purity:
     """Test 6: whether the residual depends on x alone, and not on the iteration or on a state.
 
-    So in the first solve with shortcuts, f is called again at each iterate that they set out from,
+    In the first solve with shortcuts, f is called again at each iterate that they set out from,
     and must give the same bits.
     """
 

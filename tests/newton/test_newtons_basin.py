@@ -11,7 +11,8 @@ from snes_nlkrylov.newton.basin import Basin, Purity
 
 pytestmark = pytest.mark.mpi
 
-SEEDS = range(210)
+#: The last three are the first whose runs only the test of swamping keeps on Newton's root.
+SEEDS = [*range(210), 433, 482, 944]
 _note_probe = Purity.note_probe
 #: For each test of the basin: the method that holds it, and one that lets everything pass.
 WITHOUT = {
