@@ -10,8 +10,6 @@ CONTRACTS = 0.7
 CONTRACTS_WELL = 0.25
 #: A start this near the last root, beside that root's norm, goes on from it.
 NEAR_ROOT = 0.25
-#: A shortcut that keeps failing is tried again after at most so many chances.
-LONGEST_PAUSE = 16
 
 # Linear solves
 

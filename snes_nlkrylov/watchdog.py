@@ -1,10 +1,8 @@
-"""Knowing when to give up, and when to try again."""
+"""Knowing when to give up."""
 
 from __future__ import annotations
 
 import math
-
-from .constants import LONGEST_PAUSE
 
 
 class Watchdog:
@@ -20,26 +18,3 @@ class Watchdog:
         else:
             self._spent += steps
         return self._spent < self._patience
-
-
-class Backoff:
-    """Pauses an attempt that keeps failing, for twice as long after each failure."""
-
-    def __init__(self) -> None:
-        self._pause = self._left = 0
-
-    @property
-    def is_paused(self) -> bool:
-        return self._left > 0
-
-    def is_due(self) -> bool:
-        """Each call is one chance to make the attempt."""
-        self.count_down()
-        return self._left < 0
-
-    def count_down(self) -> None:
-        self._left -= 1
-
-    def note(self, has_paid: bool) -> None:
-        self._left = 0 if has_paid else self._pause
-        self._pause = self._pause // 2 if has_paid else min(2 * self._pause + 1, LONGEST_PAUSE)

@@ -6,8 +6,6 @@ the second case the bound holds the unknown, which is then in the active set.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 from petsc4py import PETSc
 
@@ -15,6 +13,7 @@ from .._petsc.bounds import read_bounds
 from .._petsc.calls import COMPLEX, Array
 from .._petsc.matrices import MATRIX_FREE, nonzero_state
 from .._petsc.process import forget, retire_at_exit
+from ..krylov.operator import Apply
 from ..krylov.space import Space
 
 
@@ -28,9 +27,6 @@ class Bounds:
         self.free = space.vector()
         #: Rises whenever the active set changes.
         self.version = 0
-        # These masks are work space, so that no call allocates.
-        self._held, self._flags, self._other_flags = np.zeros((3, self.free.getLocalSize()), bool)
-        self._tolerance = 0.0
 
     def read(self, snes: PETSc.SNES, tolerance: float) -> None:
         """Take the SNES's bounds. An unknown within `tolerance` of one counts as being at it."""
@@ -38,14 +34,12 @@ class Bounds:
             raise ValueError("variable bounds need a PETSc with real scalars")
         if not read_bounds(snes, self._lower, self._upper):
             raise ValueError("the variable bounds must have the layout of the solution vector")
-        lower, upper, self._tolerance = self._lower.array_r, self._upper.array_r, tolerance
-        has_nan, is_crossed = self._space.maxima(
-            np.isnan(lower).any() or np.isnan(upper).any(),
-            ((lower > upper) | (lower == np.inf) | (upper == -np.inf)).any(),
-        )
-        if has_nan:
+        lower, upper = self.limits
+        self._near_lower, self._near_upper = lower + tolerance, upper - tolerance
+        if self._space.anywhere(bool(np.isnan([lower, upper]).any())):
             raise ValueError("a variable bound is NaN")
-        if is_crossed:
+        is_crossed = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
+        if self._space.anywhere(bool(is_crossed.any())):
             raise ValueError("a lower variable bound is above its upper bound")
 
     @property
@@ -56,84 +50,46 @@ class Bounds:
         x.pointwiseMax(x, self._lower)
         x.pointwiseMin(x, self._upper)
 
-    def _find_held(self, x: PETSc.Vec, f: PETSc.Vec) -> Array:
-        """The mask of held unknowns, valid until the next call. A NaN is never held."""
-        held, at_bound, presses = self._held, self._flags, self._other_flags
+    def _held(self, x: PETSc.Vec, f: PETSc.Vec) -> Array:
+        """The mask of the active set. Equal bounds hold even where f is zero, but none a NaN."""
         (lower, upper), values, force = self.limits, x.array_r, f.array_r
-        np.less_equal(values, lower + self._tolerance if self._tolerance else lower, out=at_bound)
-        np.logical_and(at_bound, np.greater(force, 0, out=presses), out=held)
-        np.greater_equal(
-            values, upper - self._tolerance if self._tolerance else upper, out=at_bound
-        )
-        at_bound &= np.less(force, 0, out=presses)
-        held |= at_bound
-        # Equal bounds hold even where f is zero.
-        np.equal(lower, upper, out=at_bound)
-        at_bound &= np.equal(force, 0, out=presses)
-        held |= at_bound
-        return held
+        held_low = (values <= self._near_lower) & (force > 0)
+        held_high = (values >= self._near_upper) & (force < 0)
+        return held_low | held_high | ((lower == upper) & (force == 0))
 
-    def reduce(self, x: PETSc.Vec, f: PETSc.Vec, out: PETSc.Vec) -> bool:
-        """out = f, but 0 where a bound holds. True if on this rank that set is not `free`'s."""
-        held = self._find_held(x, f)
+    def reduce(self, x: PETSc.Vec, f: PETSc.Vec, out: PETSc.Vec) -> PETSc.Vec:
+        """Fill `out` with f, but with 0 where a bound holds, and return it."""
         # Multiplying keeps the Inf that flags a domain error visible, as NaN.
         with np.errstate(invalid="ignore"):
-            np.multiply(f.array_r, np.logical_not(held, out=self._flags), out=out.array)
-        return bool(np.not_equal(self._flags, self.free.array_r, out=self._other_flags).any())
+            np.multiply(f.array_r, ~self._held(x, f), out=out.array)
+        return out
 
     def activate(self, x: PETSc.Vec, f: PETSc.Vec) -> bool:
         """Make the active set that of a point. True if that is a change."""
-        changes = self._space.anywhere(self.reduce(x, f, self._space.scratch))
-        if changes:
-            # `reduce` has left the mask of the free unknowns in `_flags`.
-            self.free.array[:] = self._flags
+        is_free = ~self._held(x, f)
+        if changes := self._space.anywhere(not np.array_equal(is_free, self.free.array_r)):
+            self.free.array[:] = is_free
             self.version += 1
         return changes
 
-    def count_active(self, x: PETSc.Vec, f: PETSc.Vec) -> list[int]:
-        """The counts of -snes_vi_monitor, over all ranks.
-
-        They are of the unknowns held by the lower bound, at the lower bound, held by the upper
-        bound, at the upper bound, and with any finite bound.
-        """
-        (lower, upper), held = self.limits, self._find_held(x, f)
-        low = x.array_r <= lower + self._tolerance
-        high = (x.array_r >= upper - self._tolerance) & ~(low & (f.array_r >= 0))
+    def describe_active_set(self, x: PETSc.Vec, f: PETSc.Vec) -> str:
+        """As -snes_vi_monitor does: the unknowns that each bound holds, out of those at it."""
+        (lower, upper), held = self.limits, self._held(x, f)
+        low = x.array_r <= self._near_lower
+        high = (x.array_r >= self._near_upper) & ~(low & (f.array_r >= 0))
         finite = (lower > PETSc.NINFINITY) | (upper < PETSc.INFINITY)
         masks = held & ~high, low & ~high, held & high, high, finite
-        return self._space.sums(np.array([mask.sum() for mask in masks])).astype(int).tolist()
-
-
-# The Jacobian with the active set taken out, for a PC, a KSP or the user's subroutine.
-
-Product = Callable[[PETSc.Vec, PETSc.Vec], None]
-
-
-class _Shell:
-    """The context of a Python Mat: J on the free unknowns, and the identity on the others."""
-
-    def __init__(self, bounds: Bounds, spare: PETSc.Vec) -> None:
-        self._bounds, self._spare = bounds, spare
-        self.product: Product | None = None
-
-    def create(self, mat: PETSc.Mat) -> None:
-        retire_at_exit(mat)
-
-    def destroy(self, mat: PETSc.Mat) -> None:
-        forget(mat)
-
-    def mult(self, mat: PETSc.Mat, v: PETSc.Vec, out: PETSc.Vec) -> None:
-        assert self.product
-        free, part = self._bounds.free, self._spare
-        part.pointwiseMult(v, free)
-        self.product(part, out)
-        out.pointwiseMult(out, free)
-        out.axpy(1.0, v)
-        out.axpy(-1.0, part)
+        counts = self._space.sums(np.array([mask.sum() for mask in masks])).astype(int)
+        held_low, at_low, held_high, at_high, bounded = counts
+        return (
+            f"Active lower constraints {held_low}/{at_low} upper constraints {held_high}/{at_high} "
+            f"Percent of total {(held_low + held_high) / x.getSize():g} "
+            f"Percent of bounded {(held_low + held_high) / (bounded or 1):g}"
+        )
 
 
 class ReducedMatrices:
-    """Builds the reduced matrices at the full size, and keeps them from one step to the next.
+    """The Jacobian with the active set taken out, for a PC, a KSP or the user's subroutine.
 
     An active unknown keeps its diagonal entry, and loses the rest of its row and column. So the
     size and the pattern stay, and with them a PC's symbolic work and its grids.
@@ -141,36 +97,29 @@ class ReducedMatrices:
 
     def __init__(self, space: Space, bounds: Bounds) -> None:
         self._space, self._bounds = space, bounds
-        self._context = _Shell(bounds, space.vector())
-        self._shell: PETSc.Mat | None = None
-        self._copy: PETSc.Mat | None = None
+        self._context = _Shell(bounds.free, space.vector())
+        self._shell, self._copy, self._operator = PETSc.Mat(), PETSc.Mat(), PETSc.Mat()
         self._source: tuple[int, int] | None = None
-        self._operator: PETSc.Mat | None = None
 
-    def begin(self, product: Product) -> None:
-        self._context.product = product
-
-    def build(self, operator: PETSc.Mat, matrix: PETSc.Mat) -> tuple[PETSc.Mat, PETSc.Mat]:
+    def build(
+        self, operator: PETSc.Mat, matrix: PETSc.Mat, product: Apply
+    ) -> tuple[PETSc.Mat, PETSc.Mat]:
         """The reduced operator, and the reduced matrix for the PC.
 
-        A PC's matrix that has no entries stays whole. `Model` then restricts what the PC gives.
+        A PC's matrix that has no entries stays whole. `Operator` then restricts what the PC gives.
         """
         reduced = matrix if matrix.getType() in MATRIX_FREE else self._mask(matrix)
         if operator == matrix and reduced != matrix:
             return reduced, reduced
-        if self._shell is None:
-            self._shell = PETSc.Mat().createPython(matrix.getSizes(), self._context, matrix.comm)
-            self._shell.setUp()
-        self._operator = operator
+        if not self._shell:
+            self._shell.createPython(matrix.getSizes(), self._context, matrix.comm).setUp()
+        self._operator, self._context.product = operator, product
         return self._shell, reduced
 
     def _mask(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """Our copy of the matrix with the active set taken out. A zero pivot there becomes 1."""
-        source, free, diagonal = (
-            (matrix.handle, nonzero_state(matrix)),
-            self._bounds.free,
-            self._space.scratch,
-        )
+        free, diagonal = self._bounds.free, self._space.scratch
+        source = matrix.handle, nonzero_state(matrix)
         # A SELL matrix can neither be scaled by rows and columns nor have its diagonal set.
         editable = matrix.convert("aij", PETSc.Mat()) if "sell" in matrix.getType() else matrix
         if self._copy and not self._space.anywhere(source != self._source):
@@ -181,19 +130,38 @@ class ReducedMatrices:
             self._copy.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
         if near := matrix.getNearNullSpace():
             self._copy.setNearNullSpace(near)
-        matrix.getDiagonal(diagonal)
-        values = diagonal.array_r
-        diagonal.setArray(np.where((values == 0) & (free.array_r == 0), 1, values))
-        del values
+        with matrix.getDiagonal(diagonal) as values:
+            values[(values == 0) & (free.array_r == 0)] = 1
         self._copy.diagonalScale(free, free)
         self._copy.setDiagonal(diagonal)
         return self._copy
 
     def release(self) -> None:
         """Drop the product, which refers to the SNES. The KSP keeps a shell that still works."""
-        self._context.product = self._operator.mult if self._operator else None
+        self._context.product = self._operator.mult
 
     def destroy(self) -> None:
-        for mat in self._shell, self._copy:
-            if mat:
-                mat.destroy()
+        self._shell.destroy()
+        self._copy.destroy()
+
+
+class _Shell:
+    """The context of a Python Mat: J on the free unknowns, and the identity on the others."""
+
+    product: Apply
+
+    def __init__(self, free: PETSc.Vec, spare: PETSc.Vec) -> None:
+        self._free, self._part = free, spare
+
+    def create(self, mat: PETSc.Mat) -> None:
+        retire_at_exit(mat)
+
+    def destroy(self, mat: PETSc.Mat) -> None:
+        forget(mat)
+
+    def mult(self, mat: PETSc.Mat, v: PETSc.Vec, out: PETSc.Vec) -> None:
+        self._part.pointwiseMult(v, self._free)
+        self.product(self._part, out)
+        out.pointwiseMult(out, self._free)
+        out.axpy(1.0, v)
+        out.axpy(-1.0, self._part)

@@ -1,7 +1,11 @@
-"""Why Newton has failed: an entry that is not finite, a wrong Jacobian, or noisy differences."""
+"""Why a solve has stopped gaining: it is at the root or at the rounding errors in f, an entry is
+not finite, the Jacobian is wrong, or the differences are noise.
+"""
 
 from __future__ import annotations
 
+import math
+from collections import deque
 from contextlib import suppress
 
 import numpy as np
@@ -9,12 +13,27 @@ from petsc4py import PETSc
 
 from .._petsc.calls import EPSILON, Array
 from .._petsc.matrices import can_multiply
-from ..matrix_free.problem import Problem
+from ..constants import CONTRACTS
+from ..matrix_free.problem import Problem, Trial
 from ..matrix_free.residual import Point
-from ..records import Stop
+from ..records import Step, Stop
 from ..snes.level import Facts
 from .scale import field_numbers
 
+#: Steps measure the error in x once they have together reduced the residual by this factor.
+MEASURING_REDUCTION = 1e-3
+#: The linear model is probed at this multiple of a failed step. It holds there if its error is at
+#: most this part of the change that it expects.
+PROBE_LENGTH, PROBE_ERROR = 100.0, 0.1
+#: A step whose inner solve left more than this says too little about the distance to a root.
+LARGEST_ETA = 0.5
+#: A residual that has fallen by this factor may have stalled at a part that no x can change.
+FALLEN = 1e-2
+#: The noise in a row is its largest change under so many random changes of x. So many times that
+#: noise is taken off the row.
+NOISE_SAMPLES, NOISE_MARGIN = 2, 2
+#: The residual is noise if that leaves at most this part of its norm.
+UNEXPLAINED = 0.5
 #: Products are compared along so many random directions, within this part of each unknown.
 DIRECTIONS, REACH = 3, EPSILON**0.25
 #: A row is wrong if it misses the central difference by this part of that, plus so many times the
@@ -26,6 +45,92 @@ NOISY = 0.5
 MIRRORED = 0.2
 
 
+class StepNormEstimator:
+    """Gives the convergence test a step norm that reflects the error in x.
+
+    An inner solve of limited length gives short steps far from any root. So the latest steps that
+    have together lowered ‖g‖ by `MEASURING_REDUCTION` count as one, with the sum of their norms.
+    """
+
+    def __init__(self, start: Point) -> None:
+        #: For recent iterates, ‖g‖ and the length of the path up to them.
+        self._marks = deque([(start.norm, 0.0)])
+
+    def tested_norm(self, problem: Problem, step: Step, trial: Trial) -> float:
+        """Add a step that has been accepted. The norm is infinite until ‖g‖ has fallen."""
+        marks, merit = self._marks, trial.point.merit
+        marks.append((merit, marks[-1][1] + trial.length * step.norm))
+        while len(marks) > 2 and merit <= MEASURING_REDUCTION * marks[1][0]:
+            marks.popleft()
+        if not (problem.stopping.trusts_small_steps and merit <= MEASURING_REDUCTION * marks[0][0]):
+            return math.inf
+        norm = marks[-1][1] - marks[0][1]
+        if problem.work.scale:
+            # The test compares with ‖x‖ in the user's units, and the step is in those of the scale.
+            norm *= problem.space.norms(trial.point.x)[0] / (trial.x_norm or 1)
+        return norm
+
+
+def small_step_is_real(
+    problem: Problem, here: Point, before: float, step: PETSc.Vec, stol: float
+) -> bool:
+    """Whether a Newton step below stol·‖x‖, from where ‖f‖ was `before`, has reached a root.
+
+    A large unknown may hide a small one, and a singular PC gives small steps anywhere. So the step
+    must be small for each unknown and f must have fallen, or f has stalled at what stol allows.
+    """
+    start = problem.residual.start or here
+    is_large = np.abs(step.array_r) > math.sqrt(stol) * np.abs(here.x.array_r)
+    contracts = here.norm <= CONTRACTS * before
+    is_small = not problem.space.anywhere(bool(is_large.any()))
+    if is_small and (contracts or here.norm < FALLEN * start.norm):
+        return True
+    return not contracts and residual_is_noise(problem, here, stol)
+
+
+def step_is_noise(problem: Problem, here: Point, step: Step, stol: float) -> bool:
+    """Whether a small step that failed did so through noise in f.
+
+    Curvature spoils a longer step more, noise spoils it less. If the linear model holds on a much
+    longer step, a root lies about one step away. That step must be small for each unknown that
+    matters, and not only beside the largest.
+    """
+    if step.eta > LARGEST_ETA:
+        return False
+    error = problem.try_length(here, step, PROBE_LENGTH).model_error
+    expected = PROBE_LENGTH * math.sqrt(1 - step.eta**2)
+    return error <= PROBE_ERROR * expected and residual_is_noise(problem, here, stol)
+
+
+def residual_is_noise(problem: Problem, here: Point, precision: float = EPSILON) -> bool:
+    """Whether changes of that relative size in x account for most of f, component by component."""
+    residual, scale, spare = problem.residual, problem.work.scale, problem.space.scratch
+    generator = np.random.default_rng(here.x.getOwnershipRange()[0])
+    # Call f again first, or a callback's change to the equations would be taken for noise.
+    residual.refresh(here)
+    x, f = here.x.array_r.copy(), residual.reduced(here.x, here.f).array_r.copy()
+    # An unknown near zero is known only to the last bits of its typical size.
+    reach = precision * np.abs(x) + (EPSILON * scale.sizes.array_r.real if scale else 0)
+    noise = np.zeros(len(f))
+    for _ in range(NOISE_SAMPLES):
+        bits = generator.choice([-2.0, -1.0, 1.0, 2.0], len(x))
+        residual.x.setArray(x + (reach * bits).astype(x.dtype))
+        residual.evaluate()
+        change = np.abs(residual.f.array_r - here.f.array_r)
+        noise = np.maximum(noise, np.where(np.isfinite(change), change, 0))
+    size, explained = np.abs(f), NOISE_MARGIN * noise
+    excess = np.divide(size - explained, size, out=np.zeros(len(f)), where=size > explained)
+    spare.setArray((f * excess).astype(f.dtype))
+    if outside_range := problem.jacobian.operator.getTransposeNullSpace():
+        outside_range.remove(spare)
+    if not problem.space.norms(spare)[0] <= UNEXPLAINED * here.norm:
+        return False
+    # Rows in small units do not show in ‖f‖, so the weighted norm must pass too.
+    problem.express(here)
+    problem.weigh(spare)
+    return problem.space.norms(spare)[0] <= UNEXPLAINED * here.merit
+
+
 def first_not_finite(snes: PETSc.SNES, facts: Facts, has_jacobian: bool) -> str:
     """Names the first NaN or Inf in x, f or a Jacobian just assembled. It calls no callback."""
     x, matrix = snes.getSolution(), snes.getJacobian()[1]
@@ -34,11 +139,8 @@ def first_not_finite(snes: PETSc.SNES, facts: Facts, has_jacobian: bool) -> str:
         "the residual": snes.getFunction()[0].array_r.copy(),
     }
     if has_jacobian and facts.assembles and not facts.factors_in_place and can_multiply(matrix):
-        ones, sums = x.duplicate(), x.duplicate()
-        ones.set(1.0)
-        matrix.mult(ones, sums)
+        sums = matrix.getRowSum()
         suspects["the Jacobian"] = sums.array_r.copy()
-        ones.destroy()
         sums.destroy()
     for name, values in suspects.items():
         if row := _largest(snes, ~np.isfinite(values))[0]:
@@ -109,7 +211,7 @@ def _sample(problem: Problem, point: Point, is_free: Array) -> Array:
     corner = x - REACH * np.where(x == 0, -1, x) * is_free
     half = ((np.clip(corner, *problem.bounds.limits) if problem.bounds else corner) - x) / 2
     middle, products = f(x + half), []
-    problem.jacobian.move(problem.take())
+    problem.jacobian.move(residual.take())
     steps = (half * generator.uniform(-0.5, 0.5, (DIRECTIONS, len(x)))).astype(x.dtype)
     # The products come first, as the application's operator may read the SNES's vectors.
     for step in steps:

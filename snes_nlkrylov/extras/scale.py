@@ -11,16 +11,15 @@ from petsc4py import PETSc
 from .._petsc.calls import EPSILON, Array
 from .._petsc.vectors import fields_of_dm
 from ..krylov.space import Space
-from ..matrix_free.residual import Point
 
 #: Maps a change of x to the magnitudes of the change of f. Both are this rank's arrays.
 Response = Callable[[Array], Array]
 
 OPTION = "-snes_nlkrylov_scale"
 #: Probes move x by this part of its size.
-PROBE = EPSILON**0.4
+PROBE_SHARE = EPSILON**0.4
 #: A size is guessed anew if a change of that size moves f by less than this part of itself.
-NEGLIGIBLE = 1e-3
+NO_EFFECT = 1e-3
 #: A guess is good once it moves f by between these multiples of itself. It is corrected at most
 #: so often.
 LEAST_EFFECT, MOST_EFFECT, MOST_GUESSES = 0.1, 10, 12
@@ -31,6 +30,10 @@ MOVED, MOST_UPDATES = 100.0, 6
 SPREAD_SHARE, SPREAD, EXTRA_PROBES = 0.25, 1e3, 3
 #: `explain` names the option when sizes are so far apart.
 FAR_APART = 1e5
+#: Two values are in different groups if at least so many empty decades lie between them.
+GAP = 3
+#: The decades on either side of 1 that hold no subnormal number, which a process may flush to zero.
+_DECADES = 305
 
 
 class Scale:
@@ -56,7 +59,7 @@ class Scale:
                     f"{OPTION} has {len(choice)} sizes, but the block size or the DM gives "
                     f"{self._fields.count} field(s)"
                 )
-            self._fill(self.sizes, np.broadcast_to(choice, self._fields.count))
+            self.sizes.array[:] = np.broadcast_to(choice, self._fields.count)[self._fields.numbers]
 
     def _read_vector(self, given: PETSc.Vec) -> None:
         space = self._space
@@ -67,34 +70,31 @@ class Scale:
             raise ValueError(f"the Vec of {OPTION} must hold finite sizes above 0")
         self.sizes.setArray(given.array_r)
         if self._fields.count == 1:
-            self._groups = Groups(*magnitude_groups(values, space), space)
+            self._groups = magnitude_groups(values, space)
 
-    def _fill(self, vec: PETSc.Vec, by_group: Array) -> None:
-        vec.setArray(by_group[self._groups.numbers].astype(PETSc.ScalarType))
-
-    def needs_update(self, here: Point) -> bool:
-        """Whether under `auto` some field has grown or shrunk far since it was measured."""
-        if not self._is_automatic or self._updates > MOST_UPDATES:
-            return False
-        now = self._groups.largest(here.x.array_r)
+    def is_due(self, x: PETSc.Vec) -> bool:
+        """Whether to measure: at first, and under `auto` once a field has grown or shrunk far."""
+        if not (self._is_automatic and 0 < self._updates <= MOST_UPDATES):
+            return not self._updates
+        now = self._groups.largest(x.array_r)
         has_shrunk = (now > 0) & (MOVED * now < self._largest)
         return bool(np.any(has_shrunk | (now > MOVED * self._typical)))
 
-    def measure(self, here: Point, respond: Response) -> None:
+    def measure(self, x: PETSc.Vec, f: PETSc.Vec, respond: Response) -> None:
         """Find the sizes if they were not given, and the rows' weights. Costs a few residuals."""
-        generator = np.random.default_rng(here.x.getOwnershipRange()[0])
+        generator = np.random.default_rng(x.getOwnershipRange()[0])
 
         def probe(sizes: Array) -> Array:
             noise = generator.uniform(0.5, 1, len(sizes)) * generator.choice([-1, 1], len(sizes))
-            return respond(PROBE * sizes * noise) / PROBE
+            return respond(PROBE_SHARE * sizes * noise) / PROBE_SHARE
 
         if self._is_automatic:
-            self._estimate_sizes(here, probe)
+            self._estimate_sizes(x, f, probe)
         sizes, groups = self.sizes.array_r.real.copy(), self._groups
         responses = probe(sizes)
         typical, largest = groups.mean(responses), groups.largest(responses)
         usable = (typical > 0) & np.isfinite(typical)
-        fallback = groups.largest(here.f.array_r)
+        fallback = groups.largest(f.array_r)
         rows = np.where(usable, typical, np.where(fallback > 0, fallback, 1.0))[groups.numbers]
         is_small = SPREAD * responses < largest[groups.numbers]
         is_spread = usable & (groups.mean(is_small & (responses > 0)) > SPREAD_SHARE)
@@ -102,25 +102,23 @@ class Scale:
             responses = np.max([responses, *(probe(sizes) for _ in range(EXTRA_PROBES))], axis=0)
             own = is_spread[groups.numbers] & (responses > 0) & np.isfinite(responses)
             rows = np.where(own, responses, rows)
-        self.rows.setArray(rows.astype(PETSc.ScalarType))
+        self.rows.array[:] = rows
         self.version, self._updates = self.version + 1, self._updates + 1
 
-    def _estimate_sizes(self, here: Point, probe: Response) -> None:
+    def _estimate_sizes(self, x: PETSc.Vec, f: PETSc.Vec, probe: Response) -> None:
         """Give each field the size of its largest entry, unless that has no effect on f."""
         if self._fields.count == 1:
-            self._groups = Groups(*magnitude_groups(here.x.array_r, self._space), self._space)
+            self._groups = magnitude_groups(x.array_r, self._space)
         groups = self._groups
-        self._largest = groups.largest(here.x.array_r)
+        self._largest = groups.largest(x.array_r)
         sizes = self._largest.copy()
         # A field's effect on a group of rows is measured against their residual, or against their
         # response to all fields if that is larger.
-        rows = np.maximum(
-            groups.largest(here.f.array_r), groups.largest(probe(sizes[groups.numbers]))
-        )
+        rows = np.maximum(groups.largest(f.array_r), groups.largest(probe(sizes[groups.numbers])))
         for group in range(groups.count):
             sizes[group] = self._effective_size(group, sizes[group], rows, probe)
         self._typical = sizes
-        self._fill(self.sizes, sizes)
+        self.sizes.array[:] = sizes[groups.numbers]
 
     def _effective_size(self, group: int, size: float, rows: Array, probe: Response) -> float:
         """`size`, unless that is zero or negligible. Then a size whose effect would cancel f."""
@@ -137,25 +135,18 @@ class Scale:
                 effect = np.max(responses[known] / rows[known])
             if not np.isfinite(effect):
                 break
-            if (LEAST_EFFECT < effect < MOST_EFFECT) if is_guess else effect > NEGLIGIBLE:
+            if (LEAST_EFFECT < effect < MOST_EFFECT) if is_guess else effect > NO_EFFECT:
                 return trial
             is_guess, trial = True, trial * min(1 / effect if effect else np.inf, EPSILON**-0.5)
         return size or 1.0
 
 
-def sizes_are_far_apart(snes: PETSc.SNES, space: Space) -> bool:
+def sizes_are_far_apart(x: PETSc.Vec) -> bool:
     """Whether to advise a scale after a failure. It asks nothing of the DM, and allows NaN."""
-    values = np.nan_to_num(snes.getSolution().array_r)
-    sizes = Groups(*magnitude_groups(values, space), space).largest(values)
+    space, values = Space(x), np.nan_to_num(x.array_r)
+    sizes = magnitude_groups(values, space).largest(values)
+    space.destroy()
     return bool(sizes.any() and sizes.max() / FAR_APART > sizes[sizes > 0].min())
-
-
-# Sorting the unknowns into groups that share a unit.
-
-#: Two values are in different groups if at least so many empty decades lie between them.
-GAP = 3
-#: The decades on either side of 1 that hold no subnormal number, which a process may flush to zero.
-_DECADES = 305
 
 
 def field_numbers(snes: PETSc.SNES) -> tuple[Array, int]:
@@ -174,16 +165,13 @@ def field_numbers(snes: PETSc.SNES) -> tuple[Array, int]:
     return np.arange(first, last) % x.getBlockSize(), x.getBlockSize()
 
 
-def magnitude_groups(values: Array, space: Space) -> tuple[Array, int]:
-    """Each local value's group, and the number of groups, by gaps between their magnitudes.
-
-    Zeros form a group of their own.
-    """
+def magnitude_groups(values: Array, space: Space) -> Groups:
+    """Group the values by the gaps between their magnitudes. Zeros form a group of their own."""
     decades = np.floor(np.log10(np.abs(values).astype(float).clip(10.0**-_DECADES, 1e300)))
     decades = decades.astype(int) + _DECADES + 1
     taken = np.flatnonzero(space.sums(np.bincount(decades, minlength=2 * _DECADES + 1)))
     starts = taken[np.diff(taken, prepend=-_DECADES) > GAP]
-    return np.searchsorted(starts, decades, side="right") - 1, len(starts)
+    return Groups(np.searchsorted(starts, decades, side="right") - 1, len(starts), space)
 
 
 class Groups:

@@ -25,148 +25,136 @@ from .._petsc.snes import (
     take_jacobian_domain_error,
     use_preconditioned_function,
 )
+from ..extras.bounds import Bounds
 from ..records import Counts, Ending, Stop
-from ..stopwatch import Timed
+from ..snes.settings import Choices
 from .residual import Point, Residual
-from .storage import ProblemStorage
+
+#: The differencing step is lengthened only with a machine epsilon below this, which rules out
+#: single precision.
+STRETCH_EPSILON = 1e-10
 
 
 class Jacobian:
-    """Moves the Jacobian to a point of a Python loop, and multiplies by it."""
+    """Moves the Jacobian to a point of a loop in Python, and multiplies by it.
+
+    MatMFFD knows neither bounds nor sizes. With either, the differences are taken here, with the
+    step of Walker and Pernice that it uses: h = √(ε·(1 + ‖x‖))/‖v‖, in units of the sizes.
+    """
 
     def __init__(
-        self,
-        snes: PETSc.SNES,
-        storage: ProblemStorage,
-        residual: Residual,
-        mffd: PETSc.Mat | None,
-        counts: Counts,
-        timed: Timed,
+        self, residual: Residual, mffd: PETSc.Mat, counts: Counts, choices: Choices
     ) -> None:
-        """`mffd` is an operator of ours, for a SNES that has no matrices."""
-        self._snes, self._storage, self._space, self._residual = (
-            snes,
-            storage,
-            storage.space,
-            residual,
-        )
-        self._counts, self.is_ours = counts, mffd is not None
+        """`mffd` is an operator of ours if the SNES has no matrices, and otherwise empty."""
+        self._residual, self._snes, self._work = residual, residual.snes, residual.work
+        self._counts, self.is_ours = counts, bool(mffd)
+        self._compute = residual.timed(partial(with_traps, self._snes.computeJacobian))
+        self._multiply = residual.timed(PETSc.Mat.mult)
+        self._take(*((mffd, mffd, False) if mffd else jacobian_of(self._snes)))
+        #: The point at which the matrix was last filled, and that whose Jacobian the products give.
+        self.filled_at: Point | None = None
+        self.exact_at: Point | None = None
+        self._may_stretch = self.is_ours and not choices.differencing and EPSILON < STRETCH_EPSILON
         #: From the next move on, differences of ours may be so many times longer than by default.
         self.stretch = 1.0
-        self._compute = timed(partial(with_traps, snes.computeJacobian))
-        self._multiply = timed(PETSc.Mat.mult)
-        self._take(*((mffd, mffd, False) if mffd else jacobian_of(snes)))
-        #: The point at which the matrix was last filled.
-        self.filled_at: Point | None = None
-        #: The point whose Jacobian the products are those of.
-        self.exact_at: Point | None = None
 
     def _take(self, operator: PETSc.Mat, matrix: PETSc.Mat, has_callback: bool) -> None:
         self.operator, self.matrix, self._has_callback = operator, matrix, has_callback
-        kind = operator.getType()
-        self.differenced, self._is_shell = kind == "mffd", kind in SHELLS
-        # MatMFFD knows neither bounds nor sizes, so with either our differences replace it.
-        self._differences = self._storage.differences if self.differenced else None
+        self.differenced = operator.getType() == "mffd"
+        self._replaces_mffd = self.differenced and bool(self._work.probe)
 
-    @property
-    def follows_x(self) -> bool:
-        """Whether products move with x, whatever becomes of the matrix."""
-        return self.differenced or self._is_shell
-
-    def _stretch_at(self, x: PETSc.Vec, sizes: PETSc.Vec | None) -> float:
-        """As much of `stretch` as takes no unknown over half of its way to 0 or to 1.
-
-        A residual's range often ends there, as for a concentration or a fraction.
-        """
-        if self.stretch == 1:
-            return 1.0
-        values, units = x.array_r, sizes.array_r.real if sizes else 1.0
-        room = np.minimum(abs(values), abs(1 - values)) / units
-        (least,) = self._space.maxima(-room.min(initial=np.inf))
-        norm = self._differences.norm(x) if self._differences else self._space.norms(x)[0]
-        default_step = ROOT_EPSILON * math.sqrt(1 + norm)
-        return max(1.0, min(self.stretch, -least / 2 / default_step))
-
-    def move(self, point: Point, refill: bool = True) -> bool:
-        """Linearise at a point. True if the callback ran. Without `refill`, a matrix is kept."""
+    def move(self, point: Point, refill: bool = True) -> None:
+        """Linearise at a point. Without `refill`, an assembled matrix is kept."""
+        residual, is_shell = self._residual, self.operator.getType() in SHELLS
         # A shell's callback runs even so: it assembles nothing, and the state that the shell reads
         # may have changed with later residual calls.
-        calls = self._has_callback and (refill or self._is_shell) and self.filled_at is not point
-        if (calls and not self.differenced) or self._is_shell:
-            self._residual.evaluate_last_at(point)
-        elif calls or (self.differenced and not self.is_ours):
-            self._residual.show(point)
+        calls = self._has_callback and (refill or is_shell) and self.filled_at is not point
+        reads_last_call = is_shell or (calls and not self.differenced)
+        if reads_last_call and residual.last_called is not point:
+            residual.evaluate_at(point)
+        if is_shell or calls or (self.differenced and not self.is_ours):
+            residual.show(point)
         if calls:
             self._assemble(point)
         elif self.is_ours:
             set_differencing_base(self.operator, point.x, point.f)
         elif self.differenced:
             self.operator.assemble()
-        sizes, stretch = self._storage.scale.sizes if self._storage.scale else None, 1.0
-        if self.is_ours and self._storage.may_stretch:
-            stretch = self._stretch_at(point.x, sizes)
+        stretch = self._stretch_at(point.x) if self._may_stretch and self.stretch > 1 else 1.0
+        if self._may_stretch:
             set_differencing_error(self.operator, stretch * ROOT_EPSILON)
-        if self._differences:
-            self._differences.move(point, stretch, sizes)
+        if self._replaces_mffd:
+            self._increment = stretch * math.sqrt(EPSILON * (1 + self._norm(point.x)))
         if refill or calls:
             self.filled_at = point
-        if refill or self.follows_x:
+        if refill or self.differenced or is_shell:
             self.exact_at = point
-        return calls
+
+    def _norm(self, vec: PETSc.Vec) -> float:
+        """In units of the unknowns' sizes."""
+        work = self._work
+        if work.scale:
+            work.probe.pointwiseDivide(vec, work.scale.sizes)
+        return work.space.norms(work.probe if work.scale else vec)[0]
+
+    def _stretch_at(self, x: PETSc.Vec) -> float:
+        """As much of the stretch as takes no unknown over half of its way to 0 or to 1.
+
+        A residual's range often ends there, as for a concentration or a fraction.
+        """
+        values, scale = x.array_r, self._work.scale
+        room = np.minimum(abs(values), abs(1 - values)) / (scale.sizes.array_r.real if scale else 1)
+        least = -self._work.space.maxima(-room.min(initial=np.inf))[0]
+        default_step = ROOT_EPSILON * math.sqrt(1 + self._norm(x))
+        return max(1.0, min(self.stretch, least / 2 / default_step))
 
     def _assemble(self, point: Point) -> None:
-        snes, self.filled_at = self._snes, None
-        if self._storage.bounds and differences_its_jacobian(snes):
-            self._colour_within_bounds(point)
+        snes, work, self.filled_at = self._snes, self._work, None
+        if work.bounds and differences_its_jacobian(snes):
+            self._colour_within_bounds(point, work.bounds)
         else:
             self._compute(self._residual.x, self.operator, self.matrix)
         self._counts.jacobians += not (self.differenced and self.operator == self.matrix)
         self._take(*jacobian_of(snes))
-        if checks_jacobian_domain(snes) and self._space.anywhere(take_jacobian_domain_error(snes)):
+        if checks_jacobian_domain(snes) and work.space.anywhere(take_jacobian_domain_error(snes)):
             raise Stop(Ending.JACOBIAN_DOMAIN)
 
-    def _colour_within_bounds(self, point: Point) -> None:
+    def _colour_within_bounds(self, point: Point, bounds: Bounds) -> None:
         """Let PETSc difference the matrix, without calling the residual outside the bounds.
 
         It steps forwards or away from zero, so x is first moved that far inside the bounds.
         """
-        bounds, differences, residual = (
-            self._storage.bounds,
-            self._storage.differences,
-            self._residual,
-        )
-        assert bounds and differences
-        (lower, upper), x = bounds.limits, point.x.array_r
-        reach = (
-            2 * math.sqrt(EPSILON) * np.maximum(abs(x), (1 + self._space.norms(point.x)[0]) ** 0.5)
-        )
-        reach = np.minimum(reach, upper / 2 - lower / 2)
+        residual, (lower, upper), x = self._residual, bounds.limits, point.x.array_r
+        typical = (1 + residual.space.norms(point.x)[0]) ** 0.5
+        reach = np.minimum(2 * ROOT_EPSILON * np.maximum(abs(x), typical), upper / 2 - lower / 2)
         residual.x.setArray(np.clip(x, lower + reach * (x < 0), upper - reach).astype(x.dtype))
-        with guarded_residual(self._snes, differences.probe, bounds.project):
+        with guarded_residual(self._snes, self._work.probe, bounds.project):
             residual.evaluate()
             self._compute(residual.x, self.operator, self.matrix)
         residual.show(point)
 
     def affordable_products(self, wanted: int) -> int:
-        """How many of the `wanted` products -snes_max_funcs allows, with one call left over.
+        """How many of the `wanted` products -snes_max_funcs allows, with a call left for the step.
 
-        That call is for the step itself. Raises `Stop` if not even one product is allowed.
+        Raises `Stop` if it allows none.
         """
         if not self.differenced:
             return wanted
-        cost = self._differences.most_calls if self._differences else 1
-        affordable = (self._residual.calls_left() - 1) // cost
-        if affordable < 1:
-            raise Stop(Ending.OUT_OF_EVALUATIONS)
+        calls_each = 2 if self._work.bounds else 1
+        self._residual.check_budget(calls_each + 1)
         # The products will call the residual at other points.
         self._residual.last_called = None
-        return min(wanted, affordable)
+        return min(wanted, (self._residual.calls_left() - 1) // calls_each)
 
     def multiply(self, direction: PETSc.Vec, image: PETSc.Vec) -> None:
-        if self._differences:
-            self._differences.multiply(self._residual, direction, image)
-        else:
+        if not self._replaces_mffd:
             self._multiply(self.operator, direction, image)
+        elif 0 < (norm := self._norm(direction)) < math.inf and self.exact_at:
+            h = self._increment / norm
+            self._residual.change(self.exact_at, direction, h, image)
+            image.scale(1 / h)
+        else:
+            image.set(norm)
         self._counts.products += 1
 
 

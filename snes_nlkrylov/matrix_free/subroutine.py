@@ -1,9 +1,8 @@
-"""The paper's subroutine SR, and the step that follows from it: steps 2 to 4 in `paper.py`."""
+"""The paper's subroutine SR, which turns the window's residual into a direction and its image."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 from petsc4py import PETSc
@@ -13,123 +12,23 @@ from .._petsc.ksp import record_solve, show_step
 from .._petsc.pc import leave_pc_options_alone, set_inactive_dm
 from ..krylov.cycle import Cycle
 from ..krylov.operator import INNER_SOLVE
-from ..krylov.window import Window, gcr
-from ..records import Ending, Pair, Step, Stop, Task
+from ..records import Ending, Pair, Stop, Task
 from .problem import Problem
-from .residual import PLAIN_FRAME, Frame, Point
 
 #: The user's SR. It is given the Jacobian and a residual, and fills the direction.
 Subroutine = Callable[[PETSc.Mat, PETSc.Vec, PETSc.Vec], None]
-
-Reason = PETSc.KSP.ConvergedReason
-_BROKEN = Reason.DIVERGED_NANORINF, Reason.DIVERGED_PCSETUP_FAILED
-
-
-class WindowStepper:
-    """Adds a direction to the window, and takes the step that minimises the linear residual.
-
-    The direction comes from our own Krylov cycle, from a stock KSP, or from the user's subroutine.
-    """
-
-    def __init__(
-        self,
-        problem: Problem,
-        window: Window,
-        inner: InnerSolver,
-        cycle: Cycle | None,
-        subroutine: Subroutine | None,
-    ) -> None:
-        self._problem, self._window, self._inner = problem, window, inner
-        self._cycle, self._subroutine = cycle, subroutine
-        #: The weighting of the residual under which the window's images were made.
-        self._frame: Frame | None = PLAIN_FRAME
-
-    def begin_step(self, here: Point) -> None:
-        """Start with a zero step, whose linear residual is g."""
-        if here.frame != self._frame:
-            self._window.restart("new frame")
-        self._frame = here.frame
-        self._window.begin_solve(here.g, here.merit, self._problem.jacobian.exact_at is here)
-
-    def refresh(self, count: int) -> None:
-        """Give so many of the newest directions their images under the present Jacobian."""
-        model = self._problem.model
-        self._frame = model.frame
-        self._window.refresh(model.restrict, model.multiply_once, count)
-
-    def extend_step(self, here: Point, task: Task) -> Step:
-        """Run the subroutine on the linear residual, and improve the step with its direction."""
-        self._problem.counts.inner_steps += next(gcr(self._window, partial(self._direction, task)))
-        return self._window.as_step(here.merit)
-
-    def _direction(self, task: Task) -> Pair:
-        with INNER_SOLVE:
-            if self._subroutine:
-                return self._by_user(self._subroutine)
-            if self._cycle:
-                return self._by_cycle(self._cycle, self._inner.with_options(task))
-            return self._by_stock_ksp(self._inner.with_options(task))
-
-    def _by_cycle(self, cycle: Cycle, task: Task) -> Pair:
-        """Run our own inner solve. The application's KSP shows it in its monitors and counts."""
-        problem, window = self._problem, self._window
-        budget = problem.jacobian.affordable_products(task.steps + window.capacity)
-        watchers = [ksp for ksp in (self._inner.watcher, problem.watcher) if ksp]
-
-        def show(step: int, norm: float) -> None:
-            for watcher in watchers:
-                show_step(watcher, step, norm)
-
-        pair = cycle.run(problem.model, task, budget, show if watchers else None)
-        self._inner.view_if_asked()
-        # An inner solve is meant to stop after its steps, so the KSP must not report a failure.
-        has_converged = problem.facts.iterates and cycle.norm <= task.rtol * window.residual_norm
-        reason = Reason.CONVERGED_RTOL if has_converged else Reason.CONVERGED_ITS
-        record_solve(problem.ksp, pair.inner_steps, cycle.norm, reason)
-        return pair
-
-    def _by_stock_ksp(self, task: Task) -> Pair:
-        problem, ksp, direction = self._problem, self._inner.ksp, self._window.inbox.direction
-        # Some stock methods take two products a step, and v̂ takes one more.
-        steps = max(1, problem.jacobian.affordable_products(2 * task.steps + 1) // 2)
-        ksp.setTolerances(rtol=task.rtol, max_it=steps)
-        ksp.setOperators(*ksp.getOperators())
-        problem.timed(ksp.solve)(self._window.residual, direction)
-        reason, steps = ksp.getConvergedReason(), ksp.getIterationNumber()
-        if reason in _BROKEN:
-            raise Stop(Ending.PRODUCT_NOT_FINITE)
-        problem.counts.products += steps
-        reason = reason if reason > 0 and problem.facts.iterates else Reason.CONVERGED_ITS
-        record_solve(problem.ksp, steps, ksp.getResidualNorm(), reason)
-        return self._with_image(steps)
-
-    def _by_user(self, subroutine: Subroutine) -> Pair:
-        problem, direction = self._problem, self._window.inbox.direction
-        problem.jacobian.affordable_products(1)
-        direction.zeroEntries()
-        problem.timed(subroutine)(problem.operator, self._window.residual, direction)
-        record_solve(problem.ksp, 1, self._window.residual_norm, Reason.CONVERGED_ITS)
-        return self._with_image(1)
-
-    def _with_image(self, steps: int) -> Pair:
-        """Complete the pair of a direction that another's solver has given, by one product."""
-        model, (direction, image, *_) = self._problem.model, self._window.inbox
-        model.from_change_of_x(direction)
-        model.multiply_once(direction, image)
-        return Pair(direction, image, steps)
-
-
-# The KSP with the prefix `nlkrylov_`, through which the user controls the inner solves.
-
 #: The type of a KSP that only carries the monitors and the view of our own inner solves.
 OURS = "nlkrylov"
 
+Reason = PETSc.KSP.ConvergedReason
+BROKEN_KSP = Reason.DIVERGED_NANORINF, Reason.DIVERGED_PCSETUP_FAILED
+
 
 class InnerSolver:
-    """Holds that KSP, so that the SNES's own stays as the application made it.
+    """Runs SR. The user controls it through a KSP with the prefix `nlkrylov_`.
 
-    If the user gives it one of PETSc's types, it is "stock" and does the inner solves. Otherwise it
-    only carries the options, the monitors and the view of our own.
+    If that is given one of PETSc's types, it is "stock" and does the inner solves. Otherwise it
+    only carries options, monitors and the view. The SNES's KSP stays as the application made it.
     """
 
     def __init__(self, snes: PETSc.SNES) -> None:
@@ -143,8 +42,46 @@ class InnerSolver:
         self.no_pc = self.ksp.getPC()
         self.no_pc.setType(PETSc.PC.Type.NONE)
         self._chosen: dict[str, Any] = {}
-        self._view: str | None = None
-        self._borrowed: tuple[int, int] | None = None
+        self._is_viewed = False
+
+    def solve(self, problem: Problem, users: Subroutine | None, task: Task) -> Pair:
+        """By the user's subroutine, by our own Krylov cycle, or by the stock KSP."""
+        task = task._replace(**self._chosen) if self._chosen else task
+        with INNER_SOLVE:
+            if users:
+                return _by_user(problem, users)
+            if problem.work.cycle:
+                return self._by_cycle(problem, problem.work.cycle, task)
+            return self._by_stock_ksp(problem, task)
+
+    def _by_cycle(self, problem: Problem, cycle: Cycle, task: Task) -> Pair:
+        """The application's KSP shows it in its monitors and counts."""
+        budget = problem.jacobian.affordable_products(task.steps + problem.window.capacity)
+        watchers = [ksp for ksp in (self.ksp, problem.ksp) if petsc_ksp.is_monitored(ksp)]
+
+        def show(step: int, norm: float) -> None:
+            for watcher in watchers:
+                show_step(watcher, step, norm)
+
+        pair = cycle.run(problem, task, budget, show if watchers else None)
+        self.view_if_asked()
+        has_converged = cycle.norm <= task.rtol * problem.window.residual_norm
+        _record(problem, pair.inner_steps, cycle.norm, Reason.CONVERGED_RTOL * has_converged)
+        return pair
+
+    def _by_stock_ksp(self, problem: Problem, task: Task) -> Pair:
+        ksp, window = self.ksp, problem.window
+        # Some stock methods take two products a step, and v̂ takes one more.
+        steps = max(1, problem.jacobian.affordable_products(2 * task.steps + 1) // 2)
+        ksp.setTolerances(rtol=task.rtol, max_it=steps)
+        ksp.setOperators(*ksp.getOperators())
+        problem.residual.timed(ksp.solve)(window.residual, window.inbox.direction)
+        reason, steps = ksp.getConvergedReason(), ksp.getIterationNumber()
+        if reason in BROKEN_KSP:
+            raise Stop(Ending.PRODUCT_NOT_FINITE)
+        problem.counts.products += steps
+        _record(problem, steps, ksp.getResidualNorm(), reason)
+        return _with_image(problem, steps)
 
     @property
     def is_stock(self) -> bool:
@@ -171,34 +108,51 @@ class InnerSolver:
             self._chosen["rtol"] = rtol
         if options.hasName("ksp_max_it"):
             self._chosen["steps"] = max(max_it, 1)
-        if options.hasName("ksp_view"):
-            self._view = options.getString("ksp_view", "")
+        self._is_viewed |= options.hasName("ksp_view")
 
     def view_if_asked(self) -> None:
-        if self._view is not None:
+        if self._is_viewed:
             self.ksp.view()
 
     def borrow(self, pc: PETSc.PC, dm: PETSc.DM) -> None:
         """Let a stock KSP use the application's PC and DM."""
-        if self.is_stock and self._borrowed != (pc.handle, dm.handle):
+        if self.is_stock:
             # The KSP passes a DM on to its PC, so the application's PC is put in afterwards.
             self.ksp.setPC(self.no_pc)
             set_inactive_dm(self.ksp, dm)
             self.ksp.setPC(pc)
-            self._borrowed = pc.handle, dm.handle
-
-    def with_options(self, task: Task) -> Task:
-        """The task, with the tolerance and the steps that the user has fixed."""
-        return task._replace(**self._chosen) if self._chosen else task
 
     def reset(self) -> None:
         """Let go of vectors and matrices. The borrowed PC is the SNES's to reset."""
         self.ksp.setPC(self.no_pc)
         self.ksp.reset()
-        self._borrowed = None
 
     def destroy(self) -> None:
         # A traceback may keep it until PETSc's exit, where 3.18 crashes on the type "python".
         self.ksp.setType(PETSc.KSP.Type.PREONLY)
         self.ksp.destroy()
         self.no_pc.destroy()
+
+
+def _by_user(problem: Problem, subroutine: Subroutine) -> Pair:
+    window = problem.window
+    problem.jacobian.affordable_products(1)
+    window.inbox.direction.zeroEntries()
+    problem.residual.timed(subroutine)(problem.operator, window.residual, window.inbox.direction)
+    _record(problem, 1, window.residual_norm, 0)
+    return _with_image(problem, 1)
+
+
+def _with_image(problem: Problem, steps: int) -> Pair:
+    """Complete the pair of a direction that another's solver has given, by one product."""
+    direction, image, *_ = problem.window.inbox
+    problem.restrict(direction)
+    problem.multiply_once(direction, image)
+    return Pair(direction, image, steps)
+
+
+def _record(problem: Problem, steps: int, norm: float, reason: int) -> None:
+    """Count an inner solve. It is meant to stop after its steps, so the KSP shows no failure."""
+    problem.counts.inner_steps += steps
+    reason = reason if reason > 0 and problem.facts.iterates else Reason.CONVERGED_ITS
+    record_solve(problem.ksp, steps, norm, reason)

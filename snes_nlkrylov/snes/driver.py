@@ -12,19 +12,23 @@ from petsc4py import PETSc
 from .._petsc import process
 from .._petsc.bounds import has_bounds
 from .._petsc.callbacks import without_traps
+from .._petsc.ksp import restart_length
 from .._petsc.linesearch import PetscLineSearch
-from .._petsc.matrices import application_sets_lag
-from .._petsc.snes import Loop, time_step
+from .._petsc.matrices import SHELLS, application_sets_lag, create_differenced_jacobian, jacobian_of
+from .._petsc.snes import Loop, has_left_npc, time_step
+from ..constants import PETSC_RESTART
 from ..extras.departures import Departures, Waypoints
 from ..extras.diagnosis import first_not_finite
 from ..extras.scale import sizes_are_far_apart
 from ..krylov.machine import has_room
-from ..krylov.space import Space
 from ..linear.solver import Client
+from ..matrix_free.jacobian import prepare_matrices
+from ..matrix_free.problem import Problem
+from ..matrix_free.residual import Residual
 from ..matrix_free.solve import PythonSolve
-from ..matrix_free.subroutine import Subroutine
-from ..matrix_free.workspace import Resources
-from ..newton.acceleration import Acceleration
+from ..matrix_free.subroutine import InnerSolver, Subroutine
+from ..matrix_free.workspace import Workspace
+from ..newton.loop import NewtonLoop, SmallSeries, get_over_failed_pc
 from ..newton.steps import Terms
 from ..records import Counts, Ending, Method, PcKind, WindowUse
 from ..stopwatch import Timed, untimed
@@ -39,12 +43,11 @@ from .level import (
     Facts,
     Level,
     choose_level,
+    read_facts,
     why_papers_loop,
 )
-from .monitor import Monitor
-from .newton_solve import NewtonSolve, get_over_failed_pc
+from .monitor import Monitor, print_indented
 from .settings import Choices, Settings, report_unused, use_newtons_limits
-from .small import SmallSeries
 from .summary import Ledger, Meter, ledger_of
 
 #: Within this of a bound, vinewtonrsls takes an unknown to be at it.
@@ -71,6 +74,30 @@ class Statistics:
     secant_steps: int = 0
 
 
+class Resources:
+    """The inner KSP, differences and workspace of the loops in Python, each made on first use."""
+
+    def __init__(self) -> None:
+        self.inner: InnerSolver | None = None
+        self.work: Workspace | None = None
+        #: What the workspace was made for.
+        self.work_key: tuple[object, ...] = ()
+        #: An operator of ours for a SNES that has no matrices, and otherwise empty.
+        self.differences = PETSc.Mat()
+
+    def inner_solver(self, snes: PETSc.SNES) -> InnerSolver:
+        if self.inner and self.inner.prefix != f"{snes.getOptionsPrefix() or ''}nlkrylov_":
+            self.inner = _destroy(self.inner)
+        self.inner = self.inner or InnerSolver(snes)
+        return self.inner
+
+    def pc(self, snes: PETSc.SNES) -> PETSc.PC:
+        """The application's PC, or an empty one where that is of no use."""
+        pc = snes.getKSP().getPC()
+        is_usable = not self.differences or (pc.getType() in SHELLS and not has_left_npc(snes))
+        return pc if is_usable else self.inner_solver(snes).no_pc
+
+
 class Driver:
     """Serves the Python type and the launcher alike. It holds no SNES between solves.
 
@@ -82,7 +109,7 @@ class Driver:
         self.method, self._is_guest = method, is_guest
         self._chosen: dict[str, Any] = {}
         self.choices = Choices(bounds_tolerance=_PETSC_ZERO_TOLERANCE if is_guest else 0.0)
-        self.resources = Resources(method, self.choices)
+        self.resources = Resources()
         self.ledger: Ledger | None = None
         self._kept: Kept | None = None
         #: Whether the process has too little memory left for our dense algebra.
@@ -112,7 +139,7 @@ class Driver:
         self.choose(chosen)
         self.choices.read(PETSc.Options(prefix))
         # They read -mat_mffd_err when they are made.
-        self.resources.destroy_differences()
+        self.resources.differences.destroy()
         if process.wants_help():
             PETSc.Sys.Print(self.settings.help(prefix), comm=snes.comm)
         options = PETSc.Options(f"{prefix}nlkrylov_")
@@ -132,10 +159,8 @@ class Driver:
 
     @property
     def work_vectors(self) -> int:
-        work, kept = self.resources.work, self._kept
-        return (len(work.space.vectors) if work else 0) + (
-            kept.steps.linear.work_vectors if kept else 0
-        )
+        linear = self._kept.steps.linear.work_vectors if self._kept else 0
+        return linear + (len(self.resources.work.space.vectors) if self.resources.work else 0)
 
     def explain(self) -> str:
         return self._outcome if isinstance(self._outcome, str) else explain(*self._outcome)
@@ -166,8 +191,8 @@ class Driver:
                 ending = self._choose_and_solve(snes, loop, subroutine)
         except BaseException as error:
             # MatMFFD's own work vector may have stayed locked.
-            self.resources.destroy_differences()
-            self._destroy_kept()
+            self.resources.differences.destroy()
+            self._kept = _destroy(self._kept)
             cause = process.original_exception(error)
             raise cause from cause.__cause__
         self._conclude(snes, ending)
@@ -188,7 +213,8 @@ class Driver:
         process.cite(_CITATION)
         settings, inner, self._is_small = self.settings, self.resources.inner, False
         self.facts = facts = self._read_facts(snes)
-        _refuse_unsupported(facts, settings, self._is_guest)
+        if not self._is_guest:
+            _refuse_unsupported(facts, settings)
         monitor = Monitor(snes, settings.monitor) if settings.monitor else None
         own_inner = bool(subroutine or (inner and (inner.is_stock or inner.is_tuned)))
         cause = why_papers_loop(facts, self.method, settings, own_inner)
@@ -197,7 +223,7 @@ class Driver:
         if cause and not self._is_guest and not (self._is_cramped and cause is MATRIX_FREE):
             self.choice = Choice(None, cause)
             facts = facts._replace(pc=PcKind.NONE) if subroutine else facts
-            solve = self._in_python(snes, facts, monitor, subroutine, has_window=True)
+            solve = self._in_python(snes, True, facts, monitor, subroutine)
             return solve.run(tries_papers_loop=True, has_resorts=True)
         self._choose_level(snes, facts)
         is_plain = self.choice.level is Level.PLAIN
@@ -208,15 +234,27 @@ class Driver:
         return self._by_petsc(snes, loop, monitor)
 
     def _read_facts(self, snes: PETSc.SNES) -> Facts:
-        return self.resources.read_facts(snes, may_difference=not self._is_guest)
+        """Read the set-up, after giving the SNES its matrices or making differences of ours."""
+        resources, choices, jacobian = self.resources, self.choices, jacobian_of(snes)
+        is_complete = self._is_guest or (all(jacobian) and not has_left_npc(snes))
+        if is_complete or prepare_matrices(snes, "pc" in choices):
+            resources.differences.destroy()
+            jacobian = jacobian if is_complete else jacobian_of(snes)
+        else:
+            if not resources.differences:
+                with choices.differencing_options(snes):
+                    x = snes.getSolution()
+                    resources.differences = create_differenced_jacobian(snes, x, has_left_npc(snes))
+            jacobian = resources.differences, resources.differences, False
+        return read_facts(snes, resources.pc(snes), *jacobian, choices)
 
     def _choose_level(self, snes: PETSc.SNES, facts: Facts) -> None:
         x, settings = snes.getSolution(), self.settings
         self.choice = choose_level(facts, settings, x.getSize(), snes.getMaxFunctionEvaluations())
         if self.choice.level is Level.PLAIN:
-            self._destroy_kept()
+            self._kept = _destroy(self._kept)
         elif not self._kept or self._kept.key != Kept.key_for(x, settings, facts.has_shells):
-            self._destroy_kept()
+            self._kept = _destroy(self._kept)
             if Kept.fits(x, settings):
                 self._kept = Kept(x, self.method, settings, facts.has_shells)
             else:
@@ -231,82 +269,62 @@ class Driver:
 
     def _by_petsc(self, snes: PETSc.SNES, loop: Loop, monitor: Monitor | None) -> Ending | None:
         """Run PETSc's loop at the level chosen, and depart from it where that is allowed."""
-        kept, counts, search = self._kept_at_work, self._counts, PetscLineSearch(snes)
-        steps = kept.steps if kept else None
-        watch = partial(monitor.emit_newtons, steps, counts) if monitor else None
-        accelerate = partial(self._acceleration, kept, snes, monitor) if kept else None
-        solve = NewtonSolve(snes, loop, counts, self._timed, accelerate, watch)
-        read_facts, may_depart = partial(self._read_facts, snes), self._may_depart()
-        waypoints = self._waypoints_from(snes)
+        kept, search, x = self._kept_at_work, PetscLineSearch(snes), snes.getSolution()
+        steps, accelerate = kept.steps if kept else None, None
+        watch = partial(monitor.emit_newtons, steps, self._counts) if monitor else None
+        if kept:
+            client, read_terms = self._client_and_terms(kept, snes, monitor)
+            shortcuts = self.choice.level is Level.SHORTCUTS
+            accelerate = partial(kept.acceleration, snes, client, read_terms, shortcuts, monitor)
+        newton = NewtonLoop(snes, loop, self._counts, self._timed, accelerate, watch)
+        self._waypoints = waypoints = self._waypoints or Waypoints(x)
+        x.copy(waypoints.start)
         if search.is_natural():
-            Departures(solve, waypoints, read_facts).damp_from_first_step()
+            Departures(newton, waypoints, partial(self._read_facts, snes)).damp_from_first_step()
         # A TS needs to see a failure, so that it can cut its step.
-        elif may_depart and not (search.is_chosen() or time_step(snes)):
+        elif self._may_depart() and not (search.is_chosen() or time_step(snes)):
             waypoints.bt_creeps &= self.settings.recycle is not False
-            is_hopeless = partial(self._is_hopeless, snes)
-            rescue, limit = partial(self._rescue, snes), self.choices.steps_for_resorts
-            Departures(solve, waypoints, read_facts).solve(is_hopeless, rescue, limit)
+            departures = Departures(newton, waypoints, partial(self._read_facts, snes))
+            departures.solve(partial(self._in_python, snes), self.choices.steps_for_resorts)
         else:
-            solve.run()
-        if kept and solve.is_one_success and solve.acceleration:
-            kept.settle(solve.acceleration)
+            newton.run()
+        # Only the work of a single run that has converged can be set beside Newton's.
+        is_one_success = newton.runs == 1 and snes.getConvergedReason() > 0 and snes.its
+        if kept and newton.acceleration and is_one_success:
+            kept.settle(newton.acceleration)
         if self.settings.scale is not None and not self._is_guest and snes.getConvergedReason() > 0:
-            balancing = self._in_python(snes, read_facts(), monitor, None, has_window=True)
-            balancing.balance(waypoints.start)
+            self._in_python(snes, True, monitor=monitor).balance(waypoints.start)
         needs_hook = waypoints.bt_creeps or search.is_natural() or application_sets_lag(snes)
         if self._is_small and snes.getConvergedReason() > 0 and not needs_hook:
-            self._series.begin(snes.getSolution())
+            self._series.begin(x)
         self._note_level(snes)
-        return ending_of_newton(snes.getConvergedReason(), solve.pc_has_failed)
+        return ending_of_newton(snes.getConvergedReason(), newton.pc_has_failed)
 
     def _may_depart(self) -> bool:
         """Whether natural damping and the last resorts are allowed to change Newton's outcome."""
         wants_newton = self.settings.level in ("plain", "linear") or "lag" in self.choices
         return not (self._is_guest or wants_newton or self._is_cramped)
 
-    def _acceleration(self, kept: Kept, snes: PETSc.SNES, monitor: Monitor | None) -> Acceleration:
-        takes_shortcuts = self.choice.level is Level.SHORTCUTS
-        client, read_terms = self._client(kept, monitor), partial(self._terms, kept, snes)
-        return kept.acceleration(snes, client, read_terms, takes_shortcuts, monitor)
-
-    def _client(self, kept: Kept, monitor: Monitor | None) -> Client:
+    def _client_and_terms(
+        self, kept: Kept, snes: PETSc.SNES, monitor: Monitor | None
+    ) -> tuple[Client, Callable[[float], Terms]]:
+        """What our linear solves need to know of this solve. Its terms depend on the first ‖f‖."""
         assert self.facts
         inner = self.resources.inner
-        return kept.client(self.facts, self._counts, self._timed, self._meter, monitor, inner)
-
-    def _terms(self, kept: Kept, snes: PETSc.SNES, first_norm: float) -> Terms:
-        assert self.facts
-        return kept.terms(snes, self.facts, self.choices, first_norm)
-
-    def _waypoints_from(self, snes: PETSc.SNES) -> Waypoints:
-        x = snes.getSolution()
-        self._waypoints = self._waypoints or Waypoints(x)
-        x.copy(self._waypoints.start)
-        return self._waypoints
-
-    def _is_hopeless(self, snes: PETSc.SNES, start: PETSc.Vec) -> bool:
-        solve = self._in_python(snes, self._read_facts(snes), None, None, has_window=False)
-        return solve.is_hopeless(start)
-
-    def _rescue(
-        self, snes: PETSc.SNES, start: PETSc.Vec, steps: int, finish: Callable[[], int]
-    ) -> bool:
-        solve = self._in_python(snes, self._read_facts(snes), None, None, has_window=True)
-        return solve.rescue(start, steps, finish)
+        client = kept.client(self.facts, self._counts, self._timed, self._meter, monitor, inner)
+        return client, partial(kept.terms, snes, self.facts, self.choices)
 
     def _by_projected_newton(
         self, snes: PETSc.SNES, facts: Facts, monitor: Monitor | None
     ) -> Ending | None:
         """For bounds, and for a SNES with no matrices, neither of which PETSc's loop takes."""
         kept = None if self.resources.differences else self._kept
-        has_resorts = self._may_depart() and not (
-            facts.has_objective or facts.ksp_changes_the_system
-        )
-        solve = self._in_python(snes, facts, monitor, None, has_window=has_resorts)
+        is_plain = not (facts.has_objective or facts.ksp_changes_the_system)
+        has_resorts = self._may_depart() and is_plain
+        solve = self._in_python(snes, has_resorts, facts, monitor)
         if not kept:
             return solve.run(tries_papers_loop=False, has_resorts=has_resorts)
-        client, read_terms = self._client(kept, monitor), partial(self._terms, kept, snes)
-        level = partial(kept.bounded_steps, client, read_terms)
+        level = partial(kept.bounded_steps, *self._client_and_terms(kept, snes, monitor))
         try:
             return solve.run(tries_papers_loop=False, has_resorts=has_resorts, linear_level=level)
         finally:
@@ -315,16 +333,27 @@ class Driver:
     def _in_python(
         self,
         snes: PETSc.SNES,
-        facts: Facts,
-        monitor: Monitor | None,
-        subroutine: Subroutine | None,
         has_window: bool,
+        facts: Facts | None = None,
+        monitor: Monitor | None = None,
+        subroutine: Subroutine | None = None,
     ) -> PythonSolve:
-        resources, inner = self.resources, self.resources.inner_solver(snes)
+        resources, facts = self.resources, facts or self._read_facts(snes)
+        inner, pc = resources.inner_solver(snes), resources.pc(snes)
+        inner.borrow(pc, snes.getDM())
         has_cycle = has_window and not (subroutine or inner.is_stock)
-        work = resources.workspace(snes, self.settings, facts, has_cycle, has_window)
-        problem = resources.problem(snes, work, facts, self._counts, self._timed)
-        return PythonSolve(problem, work, inner, subroutine, self.choices, monitor)
+        x, settings, restart = snes.getSolution(), self.settings, restart_length(snes.getKSP())
+        follows_restart = settings.sizes(self.method).follows_restart and restart > PETSC_RESTART
+        shape = restart if follows_restart else settings.m, has_window, has_cycle
+        needs = facts.pc is PcKind.NONE, facts.has_null_space, facts.has_shells, facts.bounded
+        key = x.getSize(), x.getType(), settings, shape, needs
+        if not resources.work or resources.work_key != key:
+            resources.work = _destroy(resources.work)
+            resources.work = Workspace(snes, self.method, settings, facts, *shape)
+            resources.work_key = key
+        residual = Residual(snes, resources.work, facts, self._timed)
+        problem = Problem(residual, pc, resources.differences, self.choices, self._counts, monitor)
+        return PythonSolve(problem, partial(inner.solve, problem, subroutine))
 
     def _note_level(self, snes: PETSc.SNES) -> None:
         """Some causes of a lower level show only during the solve."""
@@ -350,48 +379,37 @@ class Driver:
         if level:
             self._counts.used_newton = level is Level.PLAIN
         remark = f"; the level was {level.value}, as {cause}" if level and cause else ""
-        if reason < 0 and self.settings.scale is None and _has_mixed_units(snes):
+        if reason < 0 and self.settings.scale is None and sizes_are_far_apart(snes.getSolution()):
             remark += "; the unknowns' sizes are far apart, so try -snes_nlkrylov_scale auto"
         diagnosis, is_linear = self._counts.diagnosis, ending in LINEAR_FAILURES
         if diagnosis is None and self.facts and (is_linear or ending is Ending.NOT_FINITE):
             diagnosis = first_not_finite(snes, self.facts, has_jacobian=is_linear)
         self._outcome = reason, ending, diagnosis if reason < 0 else None, remark
-        is_asked = self.settings.monitor is True or (
-            "reason" in self.choices and not self._is_guest
-        )
-        if reason < 0 and is_asked:
-            indent = "  " * (snes.getTabLevel() + 1)
-            PETSc.Sys.Print(f"{indent}nlKrylov {self.explain()}", comm=snes.comm)
+        shows_reason = "reason" in self.choices and not self._is_guest
+        if reason < 0 and (shows_reason or self.settings.monitor is True):
+            print_indented(snes, f"nlKrylov {self.explain()}")
 
     def reset(self) -> None:
         """Let go of vectors and matrices."""
-        self.resources.reset()
+        if self.resources.inner:
+            self.resources.inner.reset()
+        self.resources.work = _destroy(self.resources.work)
+        self.resources.differences.destroy()
         self._series.destroy()
-        self._destroy_kept()
-        if self._waypoints:
-            self._waypoints.destroy()
-        self._waypoints, self._is_small = None, False
+        self._kept = _destroy(self._kept)
+        self._waypoints, self._is_small = _destroy(self._waypoints), False
 
     def destroy(self) -> None:
         self.reset()
-        self.resources.destroy()
-
-    def _destroy_kept(self) -> None:
-        if self._kept:
-            self._kept.destroy()
-        self._kept = None
+        self.resources.inner = _destroy(self.resources.inner)
 
 
-def _has_mixed_units(snes: PETSc.SNES) -> bool:
-    space = Space(snes.getSolution())
-    are_far_apart = sizes_are_far_apart(snes, space)
-    space.destroy()
-    return are_far_apart
+def _destroy(thing: InnerSolver | Workspace | Kept | Waypoints | None) -> Any:
+    """Destroy it if it exists. Returns None, to take its place."""
+    return thing.destroy() if thing else None
 
 
-def _refuse_unsupported(facts: Facts, settings: Settings, is_guest: bool) -> None:
-    if is_guest:
-        return
+def _refuse_unsupported(facts: Facts, settings: Settings) -> None:
     if facts.bounded and settings.preset == "paper":
         raise ValueError("the paper preset cannot keep to variable bounds; use the default one")
     if facts.bounded and facts.has_left_npc:
