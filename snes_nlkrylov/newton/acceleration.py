@@ -98,7 +98,7 @@ class Acceleration:
         return True
 
     def end(self, has_converged: bool) -> None:
-        """Step 10: keep what the next solve can use. Collective."""
+        """Step 9: keep what the next solve can use. Collective."""
         steps, shortcuts = self._steps, self._shortcuts
         steps.linear.close_method()
         has_converged &= self._has_stepped

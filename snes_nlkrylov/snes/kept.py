@@ -27,8 +27,8 @@ from .monitor import Monitor
 from .settings import Choices, Settings
 from .summary import Meter
 
-#: The work vectors beside those of the cycles and the window, with shortcuts on factors.
-OTHER_VECTORS = 60
+#: The work vectors beside the window, which has three for each of its m + k pairs under multigrid.
+OTHER_VECTORS = 50
 
 
 class Kept:
@@ -48,7 +48,7 @@ class Kept:
     def fits(x: PETSc.Vec, settings: Settings) -> bool:
         """Whether its vectors leave enough memory to the application. Collective."""
         k, m = (min(count, x.getSize()) for count in (settings.k, settings.m))
-        return has_room(x, 2 * m + 4 * k + OTHER_VECTORS)
+        return has_room(x, 3 * (m + k) + OTHER_VECTORS)
 
     @property
     def is_impure(self) -> bool:
