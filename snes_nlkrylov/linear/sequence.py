@@ -117,7 +117,8 @@ class SequenceSolver(LinearSolver):
     def _cheapest_way(self) -> Way:
         # With no aim of ours to meet, a solve that needs no window is as well done in C.
         is_short = not self.kind.is_cheap and self._last_steps <= self.system.long_solve
-        return self._by_stock if is_short else super()._cheapest_way()
+        way = super()._cheapest_way()
+        return self._by_stock_then_window if is_short and way == self._by_window else way
 
     def _restart(self) -> int:
         # Under an expensive PC, CG would save less than the probe costs.

@@ -212,7 +212,7 @@ class LinearSolver:
         return self._by_window if is_long else self._by_stock_then_window
 
     def _by_stock_then_window(self, aim: Aim, limit: float) -> Outcome:
-        """GMRES up to its first restart is the first cycle, and its result begins the window."""
+        """GMRES runs up to its first restart. That is a cycle, whose result begins the window."""
         first = self._by_stock(aim, min(self._restart(), limit))
         if first.has_arrived or not self._restart() == first.steps < limit:
             return first
