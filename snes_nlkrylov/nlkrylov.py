@@ -24,11 +24,12 @@ from contextlib import suppress
 from petsc4py import PETSc
 
 from ._petsc.calls import ROOT_EPSILON, TINY
+from .endings import Ending, Stop
 from .extras.diagnosis import StepNormEstimator, residual_is_noise, step_is_noise
 from .krylov.window import gcr
 from .matrix_free.problem import Problem, Trial
 from .matrix_free.residual import Iterate, Point
-from .records import Ending, Pair, Step, Stop, Task, WindowUse
+from .records import Pair, Step, Task, WindowUse
 from .watchdog import Watchdog
 
 #: The loop has stalled after so many steps that do not together lower ‖f‖ by this factor.

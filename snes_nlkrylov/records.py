@@ -154,34 +154,6 @@ class Stopping:
     max_it_is_chosen: bool
 
 
-class Ending(Enum):
-    """Why a loop ended, other than by passing the test. `snes/endings.py` explains each."""
-
-    ROUNDING_FLOOR = auto()
-    NOTHING_TO_SMOOTH = auto()
-    EXACT_ROOT = auto()
-    BELOW_ROUNDING = auto()
-    OUTSIDE_DOMAIN = auto()
-    NOT_FINITE = auto()
-    JACOBIAN_DOMAIN = auto()
-    PRECONDITIONER_FAILED = auto()
-    PRODUCT_NOT_FINITE = auto()
-    STAGNATION = auto()
-    NO_DESCENT = auto()
-    OUT_OF_EVALUATIONS = auto()
-    OUT_OF_ITERATIONS = auto()
-    BLEW_UP = auto()
-    NPC_FAILED = auto()
-    KSP_FAILED = auto()
-
-
-class Stop(Exception):
-    """Ends a loop. Raised on all ranks or on none, and never through PETSc's C code."""
-
-    def __init__(self, ending: Ending) -> None:
-        self.ending = ending
-
-
 @dataclass(slots=True)
 class Counts:
     """The work of the solve under way. Residual calls are counted by the SNES."""

@@ -16,11 +16,11 @@ from .._petsc.linesearch import PetscLineSearch
 from .._petsc.pc import ZERO_PIVOT, follow_solution, lent_pc
 from .._petsc.snes import count_linear_failure, count_step_failure
 from .._petsc.vectors import unlock
+from ..endings import Ending, Stop
 from ..matrix_free.problem import Problem
 from ..matrix_free.residual import Iterate, Point
 from ..matrix_free.subroutine import BROKEN_KSP
 from ..newton.steps import NewtonSteps, Terms
-from ..records import Ending, Stop
 from .diagnosis import small_step_is_real
 
 _Reason = PETSc.KSP.ConvergedReason

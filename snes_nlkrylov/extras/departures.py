@@ -19,12 +19,12 @@ from .._petsc.calls import TINY
 from .._petsc.linesearch import PetscLineSearch
 from .._petsc.snes import set_reason
 from ..constants import CONTRACTS_WELL, LONG_SOLVE
+from ..endings import ending_of_newton
 from ..krylov.space import Space
 from ..matrix_free.solve import PythonSolve
 from ..newton.history import remember_root, resembles_last_root
 from ..newton.loop import NewtonLoop
 from ..nlkrylov import MOST_CUTS
-from ..snes.endings import ending_of_newton
 from ..snes.level import Facts
 from .resorts import UNAVOIDABLE
 

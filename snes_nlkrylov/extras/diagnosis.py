@@ -14,9 +14,10 @@ from petsc4py import PETSc
 from .._petsc.calls import EPSILON, Array
 from .._petsc.matrices import can_multiply
 from ..constants import CONTRACTS
+from ..endings import Stop
 from ..matrix_free.problem import Problem, Trial
 from ..matrix_free.residual import Point
-from ..records import Step, Stop
+from ..records import Step
 from ..snes.level import Facts
 from .scale import field_numbers
 

@@ -15,13 +15,14 @@ from petsc4py import PETSc
 
 from .._petsc.calls import Array
 from ..constants import CONTRACTS, CONTRACTS_WELL
+from ..endings import Ending, Stop
 from ..krylov.arnoldi import Arnoldi
 from ..krylov.window import gcr
 from ..matrix_free.problem import Problem
 from ..matrix_free.residual import Point
 from ..matrix_free.rules import PROGRESS, accurate_task
 from ..nlkrylov import MOST_CUTS, SUFFICIENT_DECREASE, backtrack
-from ..records import Ending, Pair, Step, Stop, Task
+from ..records import Pair, Step, Task
 from ..watchdog import Watchdog
 from .bounded_steps import solve_by_ksp
 

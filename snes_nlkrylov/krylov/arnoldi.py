@@ -15,7 +15,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._petsc.calls import EPSILON, Array
-from ..records import Ending, Stop
+from ..endings import Ending, Stop
 from .operator import ASYMMETRY, Operator, Show
 from .space import Block, Space
 from .window import Window

@@ -14,7 +14,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._petsc.calls import EPSILON, ROOT_EPSILON
-from ..records import Ending, Pair, Step, Stop
+from ..endings import Ending, Stop
+from ..records import Pair, Step
 from .operator import Apply
 from .space import Block, Space
 

@@ -14,11 +14,12 @@ from petsc4py import PETSc
 
 from .._petsc.calls import EPSILON, TINY
 from ..constants import BALANCED, CONTRACTS, LONG_SOLVE, LOOSEST, STAGNATION
+from ..endings import Stop
 from ..krylov.cycle import Cycle, basis_capacity
 from ..krylov.operator import INNER_SOLVE, Show
 from ..krylov.space import Space
 from ..krylov.window import Drop, Window, gcr
-from ..records import Aim, Outcome, Pair, Sizes, Stop, Task
+from ..records import Aim, Outcome, Pair, Sizes, Task
 from ..watchdog import Watchdog
 from .account import digits
 from .system import KspSystem

@@ -25,8 +25,9 @@ from .._petsc.snes import (
     take_jacobian_domain_error,
     use_preconditioned_function,
 )
+from ..endings import Ending, Stop
 from ..extras.bounds import Bounds
-from ..records import Counts, Ending, Stop
+from ..records import Counts
 from ..snes.settings import Choices
 from .residual import Point, Residual
 

@@ -17,9 +17,9 @@ from .._petsc.linesearch import PetscLineSearch
 from .._petsc.matrices import lent_operator
 from .._petsc.pc import get_over_failure, lent_pc, reuses, set_up_pc
 from .._petsc.snes import Reason, set_reason
+from ..endings import Ending, Stop, ending_of_newton
 from ..krylov.operator import Operator
-from ..records import Counts, Ending, PcKind, Step, Stop, Stopping
-from ..snes.endings import ending_of_newton
+from ..records import Counts, PcKind, Step, Stopping
 from ..snes.monitor import Monitor
 from ..snes.settings import Choices
 from .jacobian import Jacobian

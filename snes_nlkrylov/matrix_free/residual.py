@@ -19,7 +19,8 @@ from .._petsc.snes import (
     run_update_hook,
     take_initial_function,
 )
-from ..records import Ending, Step, Stop
+from ..endings import Ending, Stop
+from ..records import Step
 from ..snes.level import Facts
 from ..stopwatch import Timed
 from .workspace import Workspace

@@ -15,8 +15,9 @@ from collections.abc import Callable, Generator, Iterator
 
 from .._petsc.calls import TINY
 from ..constants import CONTRACTS, LONG_SOLVE, LOOSEST
+from ..endings import Ending, Stop
 from ..nlkrylov import STALL_STEPS, NlKrylov, backtrack
-from ..records import Ending, Pair, Step, Stop, Task, WindowUse
+from ..records import Pair, Step, Task, WindowUse
 from ..watchdog import Watchdog
 from .problem import Problem, Trial
 from .residual import Iterate, Point

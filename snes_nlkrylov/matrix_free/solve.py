@@ -16,13 +16,13 @@ from petsc4py import PETSc
 from .._petsc import ksp as petsc_ksp
 from .._petsc.snes import clear_failures, set_reason, time_step
 from .._petsc.vectors import unlock
+from ..endings import Ending, Stop
 from ..extras.bounded_steps import BoundedSteps, projected_newton
 from ..extras.diagnosis import first_not_finite, is_hopeless, residual_is_noise
 from ..extras.resorts import UNAVOIDABLE, LastResorts, recover_from
 from ..newton.history import remember_root, resembles_last_root
 from ..nlkrylov import NlKrylov
-from ..records import Ending, Pair, Stop, Task
-from ..snes.endings import MEANINGS
+from ..records import Pair, Task
 from ..snes.monitor import Report
 from ..watchdog import Watchdog
 from .problem import Problem
@@ -82,7 +82,7 @@ class PythonSolve:
                 pass
             except Stop as stop:
                 ending = self._diagnose(stop.ending)
-                set_reason(snes, MEANINGS[ending][0])
+                set_reason(snes, ending.reason)
             root = self._finish()
             if ours:
                 ours.end(root)

@@ -10,9 +10,10 @@ from petsc4py import PETSc
 from .._petsc import ksp as petsc_ksp
 from .._petsc.ksp import record_solve, show_step
 from .._petsc.pc import leave_pc_options_alone, set_inactive_dm
+from ..endings import Ending, Stop
 from ..krylov.cycle import Cycle
 from ..krylov.operator import INNER_SOLVE
-from ..records import Ending, Pair, Stop, Task
+from ..records import Pair, Task
 from .problem import Problem
 
 #: The user's SR. It is given the Jacobian and a residual, and fills the direction.

@@ -17,6 +17,7 @@ from .._petsc.linesearch import PetscLineSearch
 from .._petsc.matrices import SHELLS, application_sets_lag, create_differenced_jacobian, jacobian_of
 from .._petsc.snes import Loop, has_left_npc, time_step
 from ..constants import PETSC_RESTART
+from ..endings import LINEAR_FAILURES, Ending, ending_of_newton, explain
 from ..extras.departures import Departures, Waypoints
 from ..extras.diagnosis import first_not_finite
 from ..extras.scale import sizes_are_far_apart
@@ -30,13 +31,12 @@ from ..matrix_free.subroutine import InnerSolver, Subroutine
 from ..matrix_free.workspace import Workspace
 from ..newton.loop import NewtonLoop, SmallSeries, get_over_failed_pc
 from ..newton.steps import Terms
-from ..records import Counts, Ending, Method, PcKind, WindowUse
+from ..records import Counts, Method, PcKind, WindowUse
 from ..stopwatch import Timed, untimed
-from .endings import LINEAR_FAILURES, ending_of_newton, explain
 from .kept import Kept
 from .level import (
     INEXACT_PC,
-    MATRIX_FREE,
+    NO_MATRIX,
     SHORT_OF_MEMORY,
     TOO_SMALL,
     Choice,
@@ -220,7 +220,7 @@ class Driver:
         cause = why_papers_loop(facts, self.method, settings, own_inner)
         if not (self._kept or self.resources.work):
             self._is_cramped = not has_room(snes.getSolution(), 1)
-        if cause and not self._is_guest and not (self._is_cramped and cause is MATRIX_FREE):
+        if cause and not self._is_guest and not (self._is_cramped and cause is NO_MATRIX):
             self.choice = Choice(None, cause)
             facts = facts._replace(pc=PcKind.NONE) if subroutine else facts
             solve = self._in_python(snes, True, facts, monitor, subroutine)

@@ -10,11 +10,12 @@ from petsc4py import PETSc
 from .._petsc.ksp import total_iterations
 from .._petsc.linesearch import PetscLineSearch
 from .._petsc.snes import Reason, add_linear_iterations, clear_failures, set_norms, set_reason
+from ..endings import Ending, Stop
 from ..krylov.operator import Apply
 from ..matrix_free.residual import Iterate, Point, Residual, StoppedByApplication
 from ..matrix_free.workspace import Workspace
 from ..newton.steps import NewtonSteps
-from ..records import Counts, Ending, Step, Stop
+from ..records import Counts, Step
 
 #: These reasons end a loop but not the solve. Another loop may follow, with limits of its own.
 LIMITS = {

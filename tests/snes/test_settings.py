@@ -11,7 +11,7 @@ from support import ROOT, assert_root, cubic, keep, raises, solve, solve_with
 
 import snes_nlkrylov
 from snes_nlkrylov import GCRO, Orthomin, as_mat, as_vec, use_complex_step
-from snes_nlkrylov.snes.endings import MEANINGS
+from snes_nlkrylov.endings import Ending
 from snes_nlkrylov.snes.settings import TABLE, Settings
 
 pytestmark = pytest.mark.mpi
@@ -79,7 +79,7 @@ def test_options_reference_matches_the_table():
 def test_every_reason_is_documented():
     text = (ROOT / "docs/reasons.md").read_text()
     names = {value: name for name, value in vars(PETSc.SNES.ConvergedReason).items()}
-    assert all(f"`{names[reason]}`" in text for reason, _ in MEANINGS.values())
+    assert all(f"`{names[ending.reason]}`" in text for ending in Ending)
 
 
 def test_public_names():
