@@ -128,7 +128,8 @@ class Iteration:
         if window.size:
             window.minimise()
         self._request.z.copy(self._z)
-        self._source, self._has_z, self._gain = self._g, not is_left, 0.0
+        self._source, self._has_z = self._g, not is_left
+        self._gain, self._size_of_krylov_space = 0.0, -1
         #: The factor by which the true residual may lag, and the norm at which to look at the aim.
         self._slack, self._goal = 1.0, 0.0
         if aim and system.is_left and (is_left or self.cycle):
@@ -195,11 +196,14 @@ class Iteration:
         )
 
     def _by_pc(self) -> Pair:
-        if self._gain > STAGNATES and self.window.size:
-            self._precondition(self.window.V.vecs[-1])
+        window = self.window
+        if self._gain > STAGNATES and window.size == self._size_of_krylov_space:
+            self._precondition(window.V.vecs[-1])
         elif not self._has_z:
-            self._precondition(self.window.residual)
-        self._has_z = False
+            self._precondition(window.residual)
+        # The last v extends the residual's Krylov space, unless it comes from f or follows a drop.
+        is_from_f = self._source is self._g and window.size
+        self._has_z, self._size_of_krylov_space = False, -1 if is_from_f else window.size + 1
         return self._pair_of(self._z)._replace(source=self._source)
 
     def _precondition(self, source: PETSc.Vec) -> None:
