@@ -10,6 +10,8 @@ CONTRACTS = 0.7
 CONTRACTS_WELL = 0.25
 #: A start this near the last root, beside that root's norm, goes on from it.
 NEAR_ROOT = 0.25
+#: A length from here up counts as the whole step, since a search that minimises never gives 1.
+NEARLY_WHOLE = 0.75
 
 # Linear solves
 
@@ -25,12 +27,8 @@ BALANCED = 100.0
 STAGNATION = 100
 #: After so many inner steps, slow modes are worth a product each to keep.
 LONG_SOLVE = 12
-#: With fewer entries a row it takes more, as the window then costs more beside the PC.
-LONG_ROW = 30
 #: The directions kept under a short recurrence, where streaming them is most of a step's cost.
 SHORT_K = 10
-#: The PC is set up once the applications lost to its age cost this part of a set-up.
-WASTE = 0.5
 #: PETSc's default. A longer restart is the application's choice, which our solves follow.
 PETSC_RESTART = 30
 #: Work vectors that nobody asked for take at most this part of the memory that is left.

@@ -73,14 +73,5 @@ class Guest(Driver):
             raise ValueError(f"there is no method {method}; the methods are {', '.join(methods)}")
         super().__init__(methods[method], chosen, is_guest=True)
 
-    @property
-    def level(self) -> str:
-        """That of the last solve."""
-        return self.choice.level.value if self.choice.level else "plain"
-
-    @property
-    def level_cause(self) -> str:
-        return self.choice.cause
-
     def view(self, snes: PETSc.SNES, viewer: PETSc.Viewer) -> None:
         describe(self, viewer, has_subroutine=False)

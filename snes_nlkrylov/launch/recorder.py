@@ -77,14 +77,15 @@ class Recorder:
             work, _, seconds = meter.figures()
             self._overhead += time.perf_counter() - entered - (seconds - earlier_seconds)
             if x.comm.rank == 0:
+                level, cause = self._guest.choice if self._guest else (None, "")
                 self._write(
                     solver=family_of(prefix),
                     seconds=seconds - earlier_seconds,
                     size=x.getSize(),
                     solution=solution,
                     moved=math.dist(start, solution) if start and solution else 0.0,
-                    level=self._guest.level if self._guest else "",
-                    level_cause=self._guest.level_cause if self._guest else "",
+                    level=level.value if level else "",
+                    level_cause=cause,
                     work=[(w.count, w.seconds, t) for w, t in zip(work, meter.first_calls())],
                     **vars(outcome),
                 )

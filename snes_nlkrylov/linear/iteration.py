@@ -92,9 +92,8 @@ class Iteration:
             self._norms = [norm or TINY for norm in self.space.norms(self._g, request.z, request.f)]
             try:
                 # The cycles have the PC where the KSP has it, but CG needs it on the right.
-                self._begin(
-                    bool(cycle and not cycle.suits_cg(system, request.z)) and system.is_left
-                )
+                may_be_left = bool(cycle and not cycle.suits_cg(system, request.z))
+                self._begin(may_be_left and system.is_left)
                 if cycle and steps_in_x:
                     next(gcr(self.window, lambda: self._pair_of(x)))
                 outcome = self._iterate()
@@ -152,12 +151,10 @@ class Iteration:
                 continue
             self._steps += steps
             if show and self._shown < self._steps:
-                self._show(
-                    0, self._error(exactly=True) if self._system.is_left and not aim else norm
-                )
-            is_over = (
-                self._steps >= limit or not progress.allows(norm, steps) or self._is_hopeless()
-            )
+                is_tested = self._system.is_left and not aim
+                self._show(0, self._error(exactly=True) if is_tested else norm)
+            has_stalled = not progress.allows(norm, steps) or self._is_hopeless()
+            is_over = has_stalled or self._steps >= limit
             if aim and (norm <= self._goal or is_over):
                 reduction, shortfall = self._measure(aim)
                 # On the left, a PC that varies lowers the window's residual and not the true one.
@@ -188,12 +185,9 @@ class Iteration:
         rtol = min(self._goal / (self.window.residual_norm or 1), LOOSEST_CYCLE)
         most = self.sizes.m if self.sizes.method.nested else 1
         steps = int(min(most, max(self._request.limit - self._steps, 1)))
-        show = (
-            (lambda step, norm: step > 0 and self._show(step, norm)) if self._request.show else None
-        )
-        return self.cycle.run(
-            self._operator, Task(steps, rtol, images_hold=True), sys.maxsize, show
-        )
+        show = self._request.show and (lambda step, norm: step > 0 and self._show(step, norm))
+        task = Task(steps, rtol, images_hold=True)
+        return self.cycle.run(self._operator, task, sys.maxsize, show)
 
     def _by_pc(self) -> Pair:
         window = self.window

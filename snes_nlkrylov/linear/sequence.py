@@ -56,7 +56,7 @@ class SequenceSolver(LinearSolver):
                 self._stock.prepare("gmres", ksp.getPC(), self.system.is_left, is_transposed)
                 self._run_stock(math.inf)
             elif self._prepare_pc():
-                self._solve(Aim(self._reduction()))
+                self._solve(Aim(TIGHTEST if self._must_be_exact() else ksp.rtol))
             else:
                 return Reason.DIVERGED_PCSETUP_FAILED
             if not self.space.norms(self._correction)[0] < math.inf:
@@ -96,13 +96,8 @@ class SequenceSolver(LinearSolver):
         # change with no new state.
         self.system.version += 1
         is_applications = self.pc.is_old and (not is_behind or reuses(pc))
-        cause = (
-            "the application has set it up, or holds it" if is_applications else self.set_up_cause()
-        )
+        cause = "the application has set it up" if is_applications else self.set_up_cause()
         return self.set_up_now(cause) if cause else True
-
-    def _reduction(self) -> float:
-        return TIGHTEST if self._must_be_exact() else max(self._ksp.rtol, TIGHTEST)
 
     def _must_be_exact(self) -> bool:
         """Whether old factors must do as well as new ones, whatever the tolerance is.
@@ -190,7 +185,7 @@ class SequenceSolver(LinearSolver):
             self.system.multiply_plainly(self._correction, self._spare)
             self._spare.aypx(-1.0, self._r)
             left, whole = self.space.norms(self._spare, self._r)
-            lag = left / (whole or 1) / max(reduction, self._reduction())
+            lag = left / (whole or 1) / max(reduction, self._ksp.rtol, TIGHTEST)
             if not self.pc.is_old:
                 self._new_pc_lags = self._new_pc_lags[1], max(lag, 1.0)
             elif lag > HIDDEN_LAG * min(self._new_pc_lags) and self._step < self._ksp.max_it / 2:

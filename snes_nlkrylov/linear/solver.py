@@ -179,13 +179,9 @@ class LinearSolver:
             yield self._cheapest_way()(aim, limit)
             self.set_up_now("slow convergence")
         way, limit = self._cheapest_way(), self._steps_left() - reserve
-        is_usual = way == self._by_stock and self._is_stock_aim(aim)
-        if (
-            self._iterates
-            and self.kind is not PcKind.DIRECT
-            and self.has_room(limit)
-            and not is_usual
-        ):
+        is_usual = way == self._by_stock and aim == Aim(self._ksp.rtol)
+        is_direct = self.kind is PcKind.DIRECT or not self._iterates
+        if self.has_room(limit) and not (is_direct or is_usual):
             yield way(aim, limit)
         yield self._by_stock(None, self._steps_left())
         # Our right-hand sides differ from Newton's, so GMRES may break down only under us.
@@ -228,10 +224,8 @@ class LinearSolver:
         present, has_cycles = self._iteration, self.kind.is_cheap
         if present and bool(present.cycle) == has_cycles:
             sizes, restart = present.sizes, self._restart()
-            is_short = self._last_steps > sizes.m + sizes.k and restart > max(
-                sizes.m, PETSC_RESTART
-            )
-            if has_cycles or not (is_short and sizes.follows_restart):
+            may_grow = sizes.follows_restart and restart > max(sizes.m, PETSC_RESTART)
+            if has_cycles or not (may_grow and self._last_steps > sizes.m + sizes.k):
                 return present
             sizes = replace(sizes, m=min(2 * sizes.m, restart))
             if not has_room(self.space.scratch, 3 * (sizes.m + sizes.k)):
@@ -269,9 +263,6 @@ class LinearSolver:
 
     def _by_window(self, aim: Aim, limit: float, steps_in_x: int = 0) -> Outcome:
         raise NotImplementedError
-
-    def _is_stock_aim(self, aim: Aim) -> bool:
-        return True
 
     def _has_broken_down(self) -> bool:
         return False

@@ -10,13 +10,15 @@ from petsc4py import PETSc
 from .._petsc.calls import Array
 from .._petsc.matrices import MATRIX_FREE, has_row_sizes, row_sizes
 from .._petsc.pc import entries_a_row
-from ..constants import BALANCED, LONG_ROW, LONG_SOLVE
+from ..constants import BALANCED, LONG_SOLVE
 from ..krylov.operator import Apply, Operator
 from ..krylov.space import Space
 
 #: Rows whose sizes differ by more are divided by those. Below this, weights cost a field split
 #: half as many steps again.
 UNBALANCED = 1e6
+#: With so many entries a row, the window's work is small beside that of the PC.
+LONG_ROW = 30
 
 
 class KspSystem(Operator):
@@ -74,10 +76,7 @@ class KspSystem(Operator):
 
     @property
     def long_solve(self) -> float:
-        """The steps beyond which the slow modes of an expensive PC are worth keeping.
-
-        The fewer entries a row has, the more the window costs beside the PC.
-        """
+        """The steps beyond which the slow modes of an expensive PC are worth keeping."""
         return LONG_SOLVE * max(LONG_ROW / self.entries, 1)
 
     def note_set_up(self) -> None:

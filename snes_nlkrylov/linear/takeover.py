@@ -224,9 +224,6 @@ class TakeoverSolver(LinearSolver):
         (norm,) = self.space.norms(self._ksp.getRhs())
         return min(aim.reduction, max(aim.norm / (norm or 1), TIGHTEST))
 
-    def _is_stock_aim(self, aim: Aim) -> bool:
-        return aim == Aim(self._ksp.rtol)
-
     def _has_broken_down(self) -> bool:
         return self._ksp.getConvergedReason() == _Reason.DIVERGED_BREAKDOWN
 

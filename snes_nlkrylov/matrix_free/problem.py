@@ -17,6 +17,7 @@ from .._petsc.linesearch import PetscLineSearch
 from .._petsc.matrices import lent_operator
 from .._petsc.pc import get_over_failure, lent_pc, reuses, set_up_pc
 from .._petsc.snes import Reason, set_reason
+from ..constants import NEARLY_WHOLE
 from ..endings import Ending, Stop, ending_of_newton
 from ..krylov.operator import Operator
 from ..records import Counts, PcKind, Step, Stopping
@@ -25,8 +26,6 @@ from ..snes.settings import Choices
 from .jacobian import Jacobian
 from .residual import Point, Residual, StoppedByApplication
 
-#: A length from here up counts as the whole step, since a search that minimises never gives 1.
-WHOLE_ENOUGH = 0.75
 #: How far along a predicted step the residual is probed.
 PREDICTION_PROBE = 0.01
 #: A frame identifies the map f ↦ g: whether a null space is taken out, and the versions of the
@@ -240,7 +239,7 @@ class Problem(Operator):
         if not (found := self.apply_search(here, update, is_newtons=False)):
             return None
         trial = self._measure(here, step, *found)
-        trial = trial._replace(length=1.0) if trial.length >= WHOLE_ENOUGH else trial
+        trial = trial._replace(length=1.0) if trial.length >= NEARLY_WHOLE else trial
         # A search such as `basic` accepts a step uphill. That stands only for an inexact Newton
         # step, and not for one from old images.
         return trial if trial.merit_ratio < (math.inf if step.fresh else 1) else None

@@ -8,9 +8,8 @@ Deuflhard, "Newton Methods for Nonlinear Problems", sections 2.1.1, 2.1.2 and 2.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
-from ..constants import CONTRACTS, CONTRACTS_WELL, LOOSEST, TIGHTEST, WASTE
+from ..constants import CONTRACTS, CONTRACTS_WELL, LOOSEST, TIGHTEST
 from ..linear.account import Account, digits
 from ..records import Aim, Stopping
 
@@ -32,13 +31,6 @@ PREDICTION_MARGIN = 2.0
 NEGLIGIBLE = 0.1
 
 
-class Estimates(NamedTuple):
-    """Those that shortcuts change, and that go back with x if they are undone."""
-
-    longest_step: float
-    theta: float
-
-
 class Planner:
     """Keeps the estimates of ω, of the error and of the matrix's age, and decides by them."""
 
@@ -51,7 +43,7 @@ class Planner:
         self.error = self.error_per_norm = math.inf
         self.matrix_age = 0.0
         #: The longest step of this solve, which is 0 at its start.
-        self._longest_step = 0.0
+        self.longest_step = 0.0
         #: The length below which a step ends the solve, by the SNES's stol.
         self._small_step = 0.0
         #: The distance from which one Newton step ends the solve.
@@ -59,7 +51,7 @@ class Planner:
 
     def begin_solve(self, stopping: Stopping, account: Account, change: float) -> None:
         """`change` is the relative change of the Jacobian that the application has announced."""
-        self._stopping, self._account, self._longest_step = stopping, account, 0.0
+        self._stopping, self._account, self.longest_step = stopping, account, 0.0
         self._tolerance = min(stopping.target / (stopping.first_norm or 1), LOOSEST_TOLERANCE)
         self.error = self.error_per_norm * stopping.first_norm if stopping.first_norm else 0.0
         self.matrix_age += change
@@ -67,7 +59,7 @@ class Planner:
     def contraction(self, age: float = 0.0) -> float:
         """θ of the next step, on a matrix of this age."""
         lipschitz = self._lipschitz
-        if not self._longest_step:
+        if not self.longest_step:
             lipschitz = max(lipschitz, self._first_lipschitz)
         is_known = self.error + lipschitz < math.inf
         return age + lipschitz * self.error / 2 if is_known else math.inf
@@ -97,25 +89,22 @@ class Planner:
 
     def move(self, length: float, error: float) -> None:
         """x has moved so far, and is now about `error` from the root."""
-        self.error, self._longest_step = error, max(self._longest_step, length)
+        self.error, self.longest_step = error, max(self.longest_step, length)
         self.matrix_age += min(self._lipschitz * length, 1.0)
         self._update_reach()
 
-    def estimates(self) -> Estimates:
-        return Estimates(self._longest_step, self.contraction())
-
-    def restore(self, estimates: Estimates) -> None:
-        """Shortcuts have been refuted, and so has the estimate of the error that they rested on."""
-        self.error, self._longest_step = math.inf, estimates.longest_step
+    def refute_shortcuts(self, longest_step: float) -> None:
+        """The error that they rested on is in doubt. `longest_step` is that from before them."""
+        self.error, self.longest_step = math.inf, longest_step
         self._update_reach()
 
     def _set_lipschitz(self, lipschitz: float) -> None:
         self._lipschitz = lipschitz
-        self._first_lipschitz = self._first_lipschitz if self._longest_step else lipschitz
+        self._first_lipschitz = self._first_lipschitz if self.longest_step else lipschitz
 
     def _allowed_error(self) -> float:
         """The longest step stands for the error at the start, which must fall by the tolerance."""
-        return self._tolerance * max(self._longest_step, self.error) / SAFETY
+        return self._tolerance * max(self.longest_step, self.error) / SAFETY
 
     def _update_reach(self) -> None:
         by_norm = self._stopping.target / SAFETY / self._curvature if self._curvature else math.inf
@@ -194,9 +183,9 @@ class Planner:
         return account.prices.residual + account.prices.application * applications
 
     def _price_of_renewal(self) -> float:
-        """Under old factors a new matrix also costs a set-up, or about as much in inner steps."""
+        """Under factors a new matrix also costs a set-up or inner steps, about half a set-up."""
         prices = self._account.prices
-        return prices.assembly + WASTE * prices.set_up * self._account.pc_is_exact
+        return prices.assembly + prices.set_up / 2 * self._account.pc_is_exact
 
 
 def _linear_steps(needed_digits: float, contraction: float) -> float:

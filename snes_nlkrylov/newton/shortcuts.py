@@ -70,7 +70,8 @@ class Shortcuts:
     def take(self, iteration: int, evaluate: Evaluate) -> Iterate:
         """The point that they reach from the present one, which stays as it is."""
         start = here = self._steps.here
-        self._before, self._set_ups = self._steps.planner.estimates(), self._linear.system.set_ups
+        planner, self._set_ups = self._steps.planner, self._linear.system.set_ups
+        self._longest_step, self._theta = planner.longest_step, planner.contraction()
         if self._may_predict(iteration):
             here = self._predicted(start, evaluate) or start
         while self._has_headroom(here) and self._kept_matrix_pays():
@@ -83,12 +84,12 @@ class Shortcuts:
         """Ask this once the matrix is the Jacobian at `here`."""
         if have_stayed := self._basin.is_straight(start, here):
             reduction = here.z_size.length / start.z_size.length
-            self.steps_replaced += newton_steps(self._before.theta, reduction)
+            self.steps_replaced += newton_steps(self._theta, reduction)
         return have_stayed
 
     def undo(self) -> None:
         """x goes back to where they set out."""
-        self._steps.planner.restore(self._before)
+        self._steps.planner.refute_shortcuts(self._longest_step)
         if self._linear.system.set_ups > self._set_ups:
             self._linear.lose_pc("x has gone back")
         self._note("shortcuts undone")

@@ -10,7 +10,7 @@ from functools import partial
 from petsc4py import PETSc
 
 from .._petsc.calls import COMPLEX, TINY
-from ..constants import CONTRACTS, CONTRACTS_WELL, LOOSEST
+from ..constants import CONTRACTS, CONTRACTS_WELL, LOOSEST, NEARLY_WHOLE
 from ..krylov.space import Size
 from ..linear.preconditioner import Changes
 from ..linear.takeover import TakeoverSolver
@@ -18,8 +18,6 @@ from ..records import Aim, Stopping
 from .history import LastRoot
 from .planner import Planner
 
-#: A line search that minimises never takes exactly the whole step.
-NEARLY_WHOLE = 0.75
 #: So many steps before the limit on iterations are Newton's own, at the KSP's accuracy.
 LAST_CHANCES = 3
 
