@@ -4,8 +4,6 @@ For a problem F(X) = 0, a dense Mat and a Vec are two views of the same memory. 
 product is the Frobenius product, so the solvers become the paper's global methods.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 

@@ -1,7 +1,5 @@
 """The five methods. They share one outer loop, and differ in their `Method` record."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from petsc4py import PETSc

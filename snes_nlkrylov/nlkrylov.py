@@ -15,8 +15,6 @@ The paper's residual is r = -f, so its steps have the other sign. Where bounds, 
 space weigh the residual, g stands for f.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Generator, Iterator
 from contextlib import suppress

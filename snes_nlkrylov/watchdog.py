@@ -1,7 +1,5 @@
 """Knowing when to give up."""
 
-from __future__ import annotations
-
 import math
 
 

@@ -4,8 +4,6 @@ The problem is vinewtonrsls's: fᵢ = 0, or xᵢ is at a bound and fᵢ presses 
 the second case the bound holds the unknown, which is then in the active set.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from petsc4py import PETSc
 

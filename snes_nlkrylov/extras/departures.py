@@ -5,8 +5,6 @@ damping lowers ‖M⁻¹f‖ instead. Its test and its estimate of the best leng
 Deuflhard, "Newton Methods for Nonlinear Problems", section 3.3.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from contextlib import ExitStack

@@ -2,8 +2,6 @@
 not finite, the Jacobian is wrong, or the differences are noise.
 """
 
-from __future__ import annotations
-
 import math
 from collections import deque
 from contextlib import suppress

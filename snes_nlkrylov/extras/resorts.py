@@ -4,8 +4,6 @@ Each yields points that may go uphill, and of which the SNES hears nothing. It i
 is near a root, where a faster loop finishes.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator
 from functools import partial

@@ -7,8 +7,6 @@ A step takes one reduction. Each new q is scaled by an estimate of its length; i
 length, its weight, arrives with the next step's dot products.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -3,8 +3,6 @@
 Small problems spend their time in these few calls, so each is kept short.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc

@@ -1,7 +1,5 @@
 """One cycle: the paper's subroutine SR, by Arnoldi's process or by conjugate gradients."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What the machine offers to blocks of vectors: a tuned BLAS on one thread, and memory."""
 
-from __future__ import annotations
-
 import ctypes
 import math
 import os

@@ -5,8 +5,6 @@ Under a cheap PC each direction comes from a cycle. A deflated one makes this GC
 any other PC the applications are the cost, so each is a direction of its own.
 """
 
-from __future__ import annotations
-
 import sys
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """`LinearGCRO`: the linear solver of Newton's loop, as a KSP of its own."""
 
-from __future__ import annotations
-
 from petsc4py import PETSc
 
 from .._petsc import process

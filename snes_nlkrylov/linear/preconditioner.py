@@ -1,7 +1,5 @@
 """The application's PC, kept over matrices that are newer than it."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from petsc4py import PETSc

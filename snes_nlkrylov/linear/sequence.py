@@ -1,7 +1,5 @@
 """The solves of `LinearGCRO`, each of whose steps the KSP's monitors and its test see."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 

@@ -1,7 +1,5 @@
 """A sequence of linear systems on one KSP: the kept PC, and the ladder of fallbacks."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace

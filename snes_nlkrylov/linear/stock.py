@@ -1,7 +1,5 @@
 """PETSc's GMRES and CG on the PC of another KSP, for the solves in which ours would not pay."""
 
-from __future__ import annotations
-
 from petsc4py import PETSc
 
 from .._petsc.pc import without_hooks

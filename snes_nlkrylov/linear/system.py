@@ -1,7 +1,5 @@
 """A KSP's matrix and PC as an operator for the window, with each row in its own unit."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

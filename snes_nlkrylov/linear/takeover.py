@@ -1,7 +1,5 @@
 """Solving in the place of the application's Krylov method, inside its own KSPSolve."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import partial

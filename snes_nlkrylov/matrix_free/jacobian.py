@@ -1,7 +1,5 @@
 """The application's Jacobian, or differences where it has none."""
 
-from __future__ import annotations
-
 import math
 from functools import partial
 

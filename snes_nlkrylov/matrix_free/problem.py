@@ -3,8 +3,6 @@
 The model is J·direction ≈ g, where g is f as `Operator` weighs it.
 """
 
-from __future__ import annotations
-
 import math
 from contextlib import ExitStack
 from typing import NamedTuple

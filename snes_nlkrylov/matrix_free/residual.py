@@ -1,7 +1,5 @@
 """The application's residual f, and the points at which a loop in Python has called it."""
 
-from __future__ import annotations
-
 import math
 import sys
 from dataclasses import dataclass

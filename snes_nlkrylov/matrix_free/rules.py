@@ -8,8 +8,6 @@
 - Under a scale, the balanced residual g must fall by the relative tolerance too.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Generator, Iterator
 

@@ -4,8 +4,6 @@ Under the default preset the paper's loop converges, or is thrown away. Newton t
 the same start. Only after Newton has failed on a cold start do the last resorts have a turn.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress

@@ -1,7 +1,5 @@
 """The paper's subroutine SR, which turns the window's residual into a direction and its image."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The vectors of the loops in Python, made before a solve and kept for the next."""
 
-from __future__ import annotations
-
 from petsc4py import PETSc
 
 from ..constants import SPARE_MEMORY

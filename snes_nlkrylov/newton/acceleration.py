@@ -3,8 +3,6 @@
 The numbered steps are those of "The algorithm" in docs/methods.md.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 from petsc4py import PETSc

@@ -5,8 +5,6 @@ that Newton is about to assemble anyway gives better evidence, though no proof. 
 numbers of "The tests of the basin" in docs/methods.md.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from petsc4py import PETSc
 

@@ -1,7 +1,5 @@
 """A first step predicted from earlier solves, for time stepping and continuation."""
 
-from __future__ import annotations
-
 import math
 from itertools import product
 from typing import Protocol

@@ -1,7 +1,5 @@
 """PETSc's Newton loop on the application's SNES, with our work before each step or with none."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 

@@ -1,7 +1,5 @@
 """Whether a level has paid: our work beside what Newton's method alone would have spent."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from ..krylov.space import Space

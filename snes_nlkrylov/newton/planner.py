@@ -5,8 +5,6 @@ error. Here a is the age of the matrix: the relative change of the Jacobian sinc
 Deuflhard, "Newton Methods for Nonlinear Problems", sections 2.1.1, 2.1.2 and 2.1.5.
 """
 
-from __future__ import annotations
-
 import math
 
 from ..constants import CONTRACTS, CONTRACTS_WELL, LOOSEST, TIGHTEST

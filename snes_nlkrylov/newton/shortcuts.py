@@ -1,7 +1,5 @@
 """Moving x before a Newton step: by a predicted start, and by steps on the kept matrix."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import cached_property

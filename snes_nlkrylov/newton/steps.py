@@ -1,7 +1,5 @@
 """The linear level: Newton's steps, solved on a kept PC and only as far as they are of use."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass

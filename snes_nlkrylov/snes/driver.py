@@ -1,7 +1,5 @@
 """Our solver for one SNES: it chooses the loop and the level for each solve, and reports on it."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import partial

@@ -1,7 +1,5 @@
 """What the linear level and the shortcuts keep from one solve to the next."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 

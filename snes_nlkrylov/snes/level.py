@@ -1,7 +1,5 @@
 """The application's set-up, and from it the loop that runs and how much we do inside PETSc's."""
 
-from __future__ import annotations
-
 from collections.abc import Container
 from enum import Enum
 from typing import NamedTuple

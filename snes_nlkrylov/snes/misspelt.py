@@ -1,7 +1,5 @@
 """Clear messages for a misspelt option, and for a class that is misspelt or cannot be had."""
 
-from __future__ import annotations
-
 import difflib
 import functools
 import re

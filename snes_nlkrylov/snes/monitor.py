@@ -1,7 +1,5 @@
 """What is seen of each iteration: by the SNES's test and monitors, and by our own monitor."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """The hooks of a Python-type SNES: options, set-up, solve, view and clean-up."""
 
-from __future__ import annotations
-
 from typing import Any, ClassVar
 
 from petsc4py import PETSc
