@@ -2,11 +2,9 @@
 
 from typing import Any
 
-from petsc4py import PETSc
-
 from .records import Method, WindowUse
 from .snes.driver import Driver
-from .snes.plugin import NonlinearKrylov, describe
+from .snes.plugin import NonlinearKrylov
 
 
 class GCR(NonlinearKrylov):
@@ -70,6 +68,3 @@ class Guest(Driver):
         if method not in methods:
             raise ValueError(f"there is no method {method}; the methods are {', '.join(methods)}")
         super().__init__(methods[method], chosen, is_guest=True)
-
-    def view(self, snes: PETSc.SNES, viewer: PETSc.Viewer) -> None:
-        describe(self, viewer, has_subroutine=False)

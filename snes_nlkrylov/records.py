@@ -154,17 +154,25 @@ class Stopping:
     max_it_is_chosen: bool
 
 
-@dataclass(slots=True)
-class Counts:
-    """The work of the solve under way. Residual calls are counted by the SNES."""
+@dataclass(slots=True, unsafe_hash=True)
+class Statistics:
+    """The work of a solve. Residual calls are counted by the SNES."""
 
     inner_steps: int = 0
+    #: Jacobian products. A step of a KSP that is not ours counts as one.
     products: int = 0
+    #: Calls of the application's Jacobian callback.
     jacobians: int = 0
     restarts: int = 0
+    #: Set-ups of the preconditioner, and steps on a matrix from an earlier point.
     set_ups: int = 0
-    #: Steps that took no new Jacobian.
     secant_steps: int = 0
+
+
+@dataclass(slots=True)
+class Counts(Statistics):
+    """Those of the solve under way, with what only the summary and the prices need."""
+
     #: Those of the PC, inside Newton's loop.
     applications: int = 0
     #: Whether Newton's method ran without our help, and whether a last resort took steps.

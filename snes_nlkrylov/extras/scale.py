@@ -1,7 +1,5 @@
 """The typical size of each unknown, and of each row's response to a change of that size."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 
@@ -34,6 +32,23 @@ FAR_APART = 1e5
 GAP = 3
 #: The decades on either side of 1 that hold no subnormal number, which a process may flush to zero.
 _DECADES = 305
+
+
+class Groups:
+    """A group number for each local unknown, with reductions over each group on all ranks."""
+
+    def __init__(self, numbers: Array, count: int, space: Space) -> None:
+        self.numbers, self.count, self._space = numbers, count, space
+
+    def largest(self, values: Array) -> Array:
+        local = np.zeros(self.count)
+        np.maximum.at(local, self.numbers, np.nan_to_num(np.abs(values), nan=np.inf))
+        return np.array(self._space.maxima(*local))
+
+    def mean(self, values: Array) -> Array:
+        totals = [np.bincount(self.numbers, weights, self.count) for weights in (values, None)]
+        sums, members = self._space.sums(np.array(totals))
+        return sums / np.maximum(members, 1)
 
 
 class Scale:
@@ -172,20 +187,3 @@ def magnitude_groups(values: Array, space: Space) -> Groups:
     taken = np.flatnonzero(space.sums(np.bincount(decades, minlength=2 * _DECADES + 1)))
     starts = taken[np.diff(taken, prepend=-_DECADES) > GAP]
     return Groups(np.searchsorted(starts, decades, side="right") - 1, len(starts), space)
-
-
-class Groups:
-    """A group number for each local unknown, with reductions over each group on all ranks."""
-
-    def __init__(self, numbers: Array, count: int, space: Space) -> None:
-        self.numbers, self.count, self._space = numbers, count, space
-
-    def largest(self, values: Array) -> Array:
-        local = np.zeros(self.count)
-        np.maximum.at(local, self.numbers, np.nan_to_num(np.abs(values), nan=np.inf))
-        return np.array(self._space.maxima(*local))
-
-    def mean(self, values: Array) -> Array:
-        totals = [np.bincount(self.numbers, weights, self.count) for weights in (values, None)]
-        sums, members = self._space.sums(np.array(totals))
-        return sums / np.maximum(members, 1)

@@ -17,6 +17,7 @@ from .._petsc.linesearch import register_line_searches
 from .._petsc.snes import Loop
 from ..methods import Guest
 from ..snes import settings
+from ..snes.plugin import describe
 from .early import after_import, leave_to_newton
 from .newton_solver import DEFAULT_SETTINGS, Adapter, Result, adapt_class
 from .recorder import Recorder
@@ -174,7 +175,7 @@ class Seat:
         is_served = self._is_on and self._cause != _NESTED
         if self._guest and is_served and viewer.getType() == PETSc.Viewer.Type.ASCII:
             viewer.printfASCII(f"  served by snes_nlkrylov.{self._method}\n")
-            self._guest.view(snes, viewer)
+            describe(self._guest, viewer, has_subroutine=False)
 
     def reset(self) -> None:
         if self._guest:

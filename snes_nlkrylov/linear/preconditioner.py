@@ -35,7 +35,7 @@ class KeptPreconditioner:
         self._state_at_set_up = self._state = -1
         #: Whether the matrix has been filled again since the set-up.
         self.is_old = False
-        self._copy: PETSc.Mat | None = None
+        self._copy = PETSc.Mat()
         self._has_copy = self._is_held = self._shows_copy = False
 
     def begin(self, ksp: PETSc.KSP, timed: Timed) -> None:
@@ -91,8 +91,8 @@ class KeptPreconditioner:
         if self._has_copy and self._copy and keeps_pattern:
             self._matrix.copy(self._copy, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             return
-        self._destroy_copy()
-        self._copy = self._matrix.duplicate(copy=True) if self._has_copy else None
+        self._copy.destroy()
+        self._copy = self._matrix.duplicate(copy=True) if self._has_copy else self._copy
 
     def hold(self) -> None:
         """Keep PETSc from setting it up for the newer matrix."""
@@ -120,11 +120,7 @@ class KeptPreconditioner:
         self.hold_if_old()
         self._apply(self.pc, r, z)
 
-    def _destroy_copy(self) -> None:
-        if self._copy:
-            self._copy.destroy()
-
     def destroy(self) -> None:
-        self._destroy_copy()
+        self._copy.destroy()
         self.pc.destroy()
         self._matrix.destroy()

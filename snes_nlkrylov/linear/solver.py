@@ -44,8 +44,8 @@ class Client:
     needs_stock_method: bool = False
     #: Prices that replace the estimate; None if there are none yet.
     prices: Callable[[], Prices | None] = lambda: None
-    #: These hear the cause of each set-up, and each step of our iterations.
-    note_set_up: Callable[[str], None] = lambda cause: None
+    #: These take words for the monitor, and each step of our iterations.
+    note: Callable[..., None] = lambda text, again=False: None
     show: Show | None = None
 
 
@@ -153,7 +153,7 @@ class LinearSolver:
             self._needs_prices = self._has_same_pattern = True
         if cause and self.kind is not PcKind.NONE:
             self._client.counts.set_ups += 1
-            self._client.note_set_up(cause)
+            self._client.note(f"set-up: {cause}", again=True)
 
     # The ladder
 
@@ -183,7 +183,7 @@ class LinearSolver:
             yield way(aim, limit)
         yield self._by_stock(None, self._steps_left())
         # Our right-hand sides differ from Newton's, so GMRES may break down only under us.
-        if self._has_broken_down():
+        if self._ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN:
             yield self._by_window(aim, self._steps_left())
 
     def _cheapest_way(self) -> Way:
@@ -261,9 +261,6 @@ class LinearSolver:
 
     def _by_window(self, aim: Aim, limit: float, steps_in_x: int = 0) -> Outcome:
         raise NotImplementedError
-
-    def _has_broken_down(self) -> bool:
-        return False
 
     def _restart(self) -> int:
         """That of the stock method, or 0 if it has none."""

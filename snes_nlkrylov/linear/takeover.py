@@ -222,9 +222,6 @@ class TakeoverSolver(LinearSolver):
         (norm,) = self.space.norms(self._ksp.getRhs())
         return min(aim.reduction, max(aim.norm / (norm or 1), TIGHTEST))
 
-    def _has_broken_down(self) -> bool:
-        return self._ksp.getConvergedReason() == _Reason.DIVERGED_BREAKDOWN
-
     def _run_applications(self, rtol: float, max_it: int) -> int:
         """Returns the steps taken."""
         assert self._method

@@ -36,13 +36,11 @@ class Acceleration:
         client: Client,
         read_terms: Callable[[float], Terms],
         shortcuts: Shortcuts | None,
-        note: Callable[[str], None],
     ) -> None:
-        """`read_terms` takes the first ‖f‖, and `note` takes words for the monitor."""
+        """`read_terms` takes the first ‖f‖."""
         self._snes, self._ksp, self._steps = snes, snes.getKSP(), steps
         self._x, self._f = snes.getSolution(), snes.getFunction()[0]
-        self._client, self._read_terms = client, read_terms
-        self._shortcuts, self._note = shortcuts, note
+        self._client, self._read_terms, self._shortcuts = client, read_terms, shortcuts
         self._compute, self._assemble = client.timed(snes.computeFunction), client.timed(assemble)
         #: The loop's iterate, while x holds the points that the shortcuts try.
         self._origin: Iterate | None = None
@@ -151,7 +149,7 @@ class Acceleration:
             if not goes_on:
                 self._shortcuts.forget()
             floor = max(terms.stopping.target, self._ksp.getTolerances()[1])
-            self._shortcuts.begin(floor, self._client.counts, self._note)
+            self._shortcuts.begin(floor, self._client.counts, self._client.note)
 
     def _may_go_on(self) -> bool:
         return not application_sets_lag(self._snes) and self._snes.getKSP() == self._ksp

@@ -149,7 +149,7 @@ class Shortcuts:
         self.trials += 1
         if not trial.norm < math.inf:
             return None, length, 1.0
-        size = self._steps.preconditioned(trial)
+        size = self._steps.preconditioned(trial).z_size
         if not self._basin.contracts(here.z_size, size):
             return None, length, 1.0
         return trial, length, size.length / here.z_size.length

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 from petsc4py import PETSc
 
@@ -178,16 +177,17 @@ class NewtonSteps:
             or (is_clearly_good and (pc_will_go or not linear.takes_z))
         ):
             return by_norm
-        ratio = self.preconditioned(here).length / (self.preconditioned(before).length or TINY)
+        left, whole = (self.preconditioned(point).z_size.length for point in (here, before))
+        ratio = left / (whole or TINY)
         return ratio if ratio < math.inf else 1.0
 
-    def preconditioned(self, point: Iterate) -> Size:
+    def preconditioned(self, point: Iterate) -> Iterate:
         """Make the point's z that of the present PC."""
         if point.pc_version != self.linear.pc_version:
             self.linear.system.precondition_plainly(point.f, point.z)
             (point.z_size,), _ = self.space.sizes((point.z,))
             point.pc_version = self.linear.pc_version
-        return point.z_size
+        return point
 
     def note_matrix(
         self, operator: PETSc.Mat, matrix: PETSc.Mat, free: PETSc.Vec | None = None
@@ -225,8 +225,4 @@ class NewtonSteps:
         if not f.equal(here.f):  # A hook or the Jacobian callback has changed it.
             f.copy(here.f)
             here.norm, here.pc_version = self.space.norms(f)[0], -1
-        self.linear.take_next_solve(aim, partial(self._first_direction, here), first)
-
-    def _first_direction(self, point: Iterate) -> PETSc.Vec:
-        self.preconditioned(point)
-        return point.z
+        self.linear.take_next_solve(aim, lambda: self.preconditioned(here).z, first)

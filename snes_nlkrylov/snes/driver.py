@@ -1,7 +1,7 @@
 """Our solver for one SNES: it chooses the loop and the level for each solve, and reports on it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from functools import partial
 from typing import Any
 
@@ -29,47 +29,23 @@ from ..matrix_free.subroutine import InnerSolver, Subroutine
 from ..matrix_free.workspace import Workspace
 from ..newton.loop import NewtonLoop, SmallSeries, get_over_failed_pc
 from ..newton.steps import Terms
-from ..records import Counts, Method, PcKind, WindowUse
+from ..records import Counts, Method, PcKind, Statistics, WindowUse
 from ..stopwatch import Timed, untimed
 from .kept import Kept
-from .level import (
-    INEXACT_PC,
-    NO_MATRIX,
-    SHORT_OF_MEMORY,
-    TOO_SMALL,
-    Choice,
-    Facts,
-    Level,
-    choose_level,
-    read_facts,
-    why_papers_loop,
-)
+from .level import TOO_SMALL, Choice, Facts, Level, choose_level, read_facts, why_papers_loop
 from .monitor import Monitor, print_indented
 from .settings import Choices, Settings, report_unused, use_newtons_limits
 from .summary import Ledger, Meter, ledger_of
 
 #: Within this of a bound, vinewtonrsls takes an unknown to be at it.
 _PETSC_ZERO_TOLERANCE = 1e-8
+_SHORT_OF_MEMORY = "the work vectors would not fit into the memory that is left"
+_INEXACT_PC = "-ksp_type preonly has a PC that is no inverse of the matrix"
 _CITATION = r"""@misc{WernerWanMiedlarNlKrylov,
   title  = {{nlKrylov}: A Unified Framework for Nonlinear {GCR}-type {Krylov} Subspace Methods},
   author = {Tom Werner and Ning Wan and Agnieszka Mi\k{e}dlar}
 }
 """
-
-
-@dataclass(frozen=True)
-class Statistics:
-    """The work of the last solve. Residual calls are counted by the SNES."""
-
-    inner_steps: int = 0
-    #: Jacobian products. A step of a KSP that is not ours counts as one.
-    products: int = 0
-    #: Calls of the application's Jacobian callback.
-    jacobians: int = 0
-    restarts: int = 0
-    #: Set-ups of the preconditioner, and steps on a matrix from an earlier point.
-    set_ups: int = 0
-    secant_steps: int = 0
 
 
 class Resources:
@@ -204,7 +180,7 @@ class Driver:
     def _choose_and_solve(
         self, snes: PETSc.SNES, loop: Loop, subroutine: Subroutine | None
     ) -> Ending | None:
-        """Step 0 of docs/methods.md: read the set-up, and choose the loop and the level."""
+        """Read the set-up, and choose the loop and the level."""
         # Reading the set-up costs as much as a small solve. Only bounds would change its loop.
         if self._is_small and not has_bounds(snes):
             return self._by_petsc(snes, loop, None)
@@ -218,7 +194,9 @@ class Driver:
         cause = why_papers_loop(facts, self.method, settings, own_inner)
         if not (self._kept or self.resources.work):
             self._is_cramped = not has_room(snes.getSolution(), 1)
-        if cause and not self._is_guest and not (self._is_cramped and cause is NO_MATRIX):
+        # Only a user who asks for the paper's loop gets it where memory is short.
+        is_asked_for = own_inner or settings.preset == "paper"
+        if cause and not self._is_guest and (is_asked_for or not self._is_cramped):
             self.choice = Choice(None, cause)
             facts = facts._replace(pc=PcKind.NONE) if subroutine else facts
             solve = self._in_python(snes, True, facts, monitor, subroutine)
@@ -256,7 +234,7 @@ class Driver:
             if Kept.fits(x, settings):
                 self._kept = Kept(x, self.method, settings, facts.has_shells)
             else:
-                self.choice = SHORT_OF_MEMORY
+                self.choice = Choice(Level.PLAIN, _SHORT_OF_MEMORY)
         if self._kept and not facts.bounded:
             self.choice = self._kept.paying_level(self.choice)
 
@@ -273,7 +251,7 @@ class Driver:
         if kept:
             client, read_terms = self._client_and_terms(kept, snes, monitor)
             shortcuts = self.choice.level is Level.SHORTCUTS
-            accelerate = partial(kept.acceleration, snes, client, read_terms, shortcuts, monitor)
+            accelerate = partial(kept.acceleration, snes, client, read_terms, shortcuts)
         newton = NewtonLoop(snes, loop, self._counts, self._timed, accelerate, watch)
         self._waypoints = waypoints = self._waypoints or Waypoints(x)
         x.copy(waypoints.start)
@@ -361,7 +339,7 @@ class Driver:
             counts.inner_steps = max(counts.inner_steps, snes.getLinearSolveIterations())
             counts.products = max(counts.products, counts.inner_steps * facts.iterates)
         elif kept.steps.linear.is_preonly_and_inexact:
-            self.choice = INEXACT_PC
+            self.choice = Choice(Level.PLAIN, _INEXACT_PC)
         elif self.choice.level is Level.SHORTCUTS and kept.is_impure:
             self.choice = Choice(Level.LINEAR, "the residual depends on more than x")
         elif self.choice.level is Level.SHORTCUTS and kept.steps.matrix_is_shared:

@@ -20,7 +20,7 @@ from ..newton.shortcuts import Shortcuts
 from ..newton.steps import NewtonSteps, Terms
 from ..records import Counts, Method
 from ..stopwatch import Timed
-from .level import LINEAR_SOLVES_HAVE_LOST, SHORTCUTS_HAVE_LOST, SMALL, Choice, Facts, Level
+from .level import SMALL, Choice, Facts, Level
 from .monitor import Monitor
 from .settings import Choices, Settings
 from .summary import Meter
@@ -56,8 +56,10 @@ class Kept:
     def paying_level(self, choice: Choice) -> Choice:
         """The choice, or the highest level below it that is not paused."""
         if choice.level is Level.SHORTCUTS and not self._payoffs[Level.SHORTCUTS].is_due():
-            choice = SHORTCUTS_HAVE_LOST
-        return choice if self._payoffs[Level.LINEAR].is_due() else LINEAR_SOLVES_HAVE_LOST
+            choice = Choice(Level.LINEAR, "shortcuts have lately cost more than they saved")
+        if not self._payoffs[Level.LINEAR].is_due():
+            return Choice(Level.PLAIN, "our linear solves have lately cost more than the KSP's")
+        return choice
 
     def settle(self, acceleration: Acceleration) -> None:
         """Charge a solve that has converged to the highest level that has worked in it."""
@@ -80,13 +82,10 @@ class Kept:
         monitor: Monitor | None,
         inner: InnerSolver | None,
     ) -> Client:
-        def note_set_up(cause: str) -> None:
-            if monitor:
-                monitor.note(f"set-up: {cause}", again=True)
-
-        show = partial(show_step, inner.ksp) if inner and inner.watcher else None
-        prices = partial(self._prices, meter)
-        return Client(counts, timed, facts.ksp_is_inspected, prices, note_set_up, show)
+        client = Client(counts, timed, facts.ksp_is_inspected, partial(self._prices, meter))
+        client.note = monitor.note if monitor else client.note
+        client.show = partial(show_step, inner.ksp) if inner and inner.watcher else None
+        return client
 
     def _prices(self, meter: Meter | None) -> Prices | None:
         given = self._settings.costs
@@ -112,13 +111,11 @@ class Kept:
         client: Client,
         read_terms: Callable[[float], Terms],
         takes_shortcuts: bool,
-        monitor: Monitor | None,
     ) -> Acceleration:
         if takes_shortcuts and not self._shortcuts:
             self._shortcuts = Shortcuts(self.steps)
         shortcuts = self._shortcuts if takes_shortcuts else None
-        note = monitor.note if monitor else _ignore
-        return Acceleration(snes, self.steps, client, read_terms, shortcuts, note)
+        return Acceleration(snes, self.steps, client, read_terms, shortcuts)
 
     def bounded_steps(
         self, client: Client, read_terms: Callable[[float], Terms], problem: Problem, norm: float
@@ -128,7 +125,3 @@ class Kept:
 
     def destroy(self) -> None:
         self.steps.linear.destroy()
-
-
-def _ignore(text: str) -> None:
-    pass

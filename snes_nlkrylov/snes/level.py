@@ -130,14 +130,7 @@ class Choice(NamedTuple):
     cause: str = ""
 
 
-NO_MATRIX = "there is neither a matrix nor a PC"
 TOO_SMALL = Choice(Level.PLAIN, f"the problem has under {SMALL} unknowns; see -snes_nlkrylov_level")
-SHORT_OF_MEMORY = Choice(Level.PLAIN, "the work vectors would not fit into the memory that is left")
-INEXACT_PC = Choice(Level.PLAIN, "-ksp_type preonly has a PC that is no inverse of the matrix")
-SHORTCUTS_HAVE_LOST = Choice(Level.LINEAR, "shortcuts have lately cost more than they saved")
-LINEAR_SOLVES_HAVE_LOST = Choice(
-    Level.PLAIN, "our linear solves have lately cost more than the KSP's"
-)
 
 
 def why_papers_loop(facts: Facts, method: Method, settings: Settings, own_inner: bool) -> str:
@@ -154,7 +147,7 @@ def why_papers_loop(facts: Facts, method: Method, settings: Settings, own_inner:
     if facts.has_objective or (facts.ksp_has_own_test and facts.tests):
         return ""
     if not facts.assembles and facts.pc is PcKind.NONE:
-        return NO_MATRIX
+        return "there is neither a matrix nor a PC"
     return "" if method.nested or facts.tests else "it smooths with single steps"
 
 

@@ -10,9 +10,9 @@ from .._petsc.linesearch import PetscLineSearch
 from .._petsc.snes import newtons_loop
 from ..matrix_free.jacobian import prepare_matrices
 from ..matrix_free.subroutine import Subroutine
-from ..records import Method
+from ..records import Method, Statistics
 from . import settings
-from .driver import Driver, Statistics
+from .driver import Driver
 from .summary import Totals
 
 

@@ -3,8 +3,6 @@
 Each prefix gets one table when the program ends.
 """
 
-from __future__ import annotations
-
 import atexit
 import ctypes
 import functools
@@ -27,7 +25,6 @@ from ..stopwatch import Timed
 _RESIDUAL, _ASSEMBLY, _SET_UP, _APPLICATION, _SET_UP_OF_BLOCKS, _REST = range(6)
 #: MPI may have ended by the time of printing.
 _IS_FIRST_RANK = MPI.COMM_WORLD.rank == 0
-_ledgers: dict[str, Ledger] = {}
 
 
 @functools.cache
@@ -199,6 +196,9 @@ class Ledger:
             yield "  advice: our own work was most of the time, so stay with newtonls"
         if self._tally["first"] == totals.solves > 2 and not self._causes:
             yield "  advice: nothing was kept, as each solve had a new SNES; keep one solver"
+
+
+_ledgers: dict[str, Ledger] = {}
 
 
 def family_of(prefix: str) -> str:
