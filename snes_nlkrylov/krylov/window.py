@@ -219,9 +219,9 @@ class Window:
         space, size, kept = self._space, self.size, min(self.size, self._k)
         if kept:
             sources, mixture = self._sources[:size], self._mixture[:size, :size]
-            with _EVENT:
+            with _EVENT, np.errstate(all="ignore"):  # A useless PC makes the mixture overflow.
                 lengths = mixture.conj().T @ space.gram(sources) @ mixture
-                slowest = np.linalg.eigh(lengths)[1][:, -kept:]
+                slowest = np.linalg.eigh(np.nan_to_num(lengths, posinf=0, neginf=0))[1][:, -kept:]
                 space.recombine(sources, mixture @ slowest)
                 space.recombine(self.P, slowest)
                 space.recombine(self.V, slowest)
