@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from petsc4py import PETSc
 
 from .._petsc.calls import COMPLEX, TINY
-from ..constants import CONTRACTS, CONTRACTS_WELL, LOOSEST, NEARLY_WHOLE
+from ..constants import CONTRACTS_WELL, LOOSEST, NEARLY_WHOLE
 from ..krylov.space import Size
 from ..linear.preconditioner import Changes
 from ..linear.takeover import TakeoverSolver
@@ -108,8 +108,8 @@ class NewtonSteps:
         self._note_sizes(*sizes[:2])
         if linear.outcome.has_arrived and not linear.is_preonly_and_inexact:
             self._observe(sizes[2], sizes[3].length, is_last)
-            # A try on the old PC would only be given up, after many steps.
-            if self.planner.matrix_age > CONTRACTS:
+            # A step that leaves θ changes J by 2θ. Beyond this a try on the old PC is wasted.
+            if self.planner.matrix_age > 2 * CONTRACTS_WELL:
                 linear.lose_pc("the Jacobian has moved")
 
     def end(self, x: PETSc.Vec, f: PETSc.Vec) -> None:
