@@ -180,7 +180,7 @@ class FastReaction(Family):
 FAMILIES = Titration, Strut, Washboard, Decay, MildFirst, NearFold, FastReaction
 
 
-def run(seed, method, jitter=0.0):
+def run(seed, method, jitter=0.0, most_solves=None):
     """The roots up to the first failure, and what the callbacks have had to put up with."""
     random = np.random.default_rng(seed)
     model, solves = FAMILIES[seed % len(FAMILIES)](random), random.integers(8, 20)
@@ -197,13 +197,13 @@ def run(seed, method, jitter=0.0):
 
     if not model.is_stiff:
         program.after_assembly = check_assembly
-    for model.time in np.arange(1, solves + 1) / solves:
+    for model.time in np.arange(1, solves + 1)[:most_solves] / solves:
         fill(program.vec, model.kick(model.last) * (1 + jitter))
         if program.solve().reason <= 0:
             break
         model.last = program.x
         states.append(model.last)
-    if model.needs_positive and min(map(min, program.residuals)) < 0:
+    if model.needs_positive and min(map(min, program.residuals), default=0) < 0:
         complaints.add("a negative value")
     return states, complaints
 
@@ -215,7 +215,9 @@ def same_states(some, others):
 
 def fault(seed):
     """How our run departs from Newton's. Nothing if it does not, or if Newton's is chaotic."""
-    (ours, complaints), (newtons, usual) = run(seed, "GCRO"), run(seed, "newtonls")
+    newtons, usual = run(seed, "newtonls")
+    # From its first failure on, Newton has no path to hold ours against.
+    ours, complaints = run(seed, "GCRO", most_solves=len(newtons))
     if complaints - usual:
         return min(complaints - usual)
     if same_states(ours, newtons):
