@@ -165,8 +165,8 @@ class Acceleration:
         if shortcuts.purity.is_on_trial and not self._probe():
             return start
         here = shortcuts.take(iteration, self._evaluate)
-        # No iterate of `bt` raises ‖f‖, and before PETSc 3.22 it would search below the old norm.
-        if here.norm > start.norm and PetscLineSearch(self._snes).backtracks():
+        is_stale = PETSc.Sys.getVersion() < (3, 22)  # `bt` would search below the old norm.
+        if is_stale and here.norm > start.norm and PetscLineSearch(self._snes).backtracks():
             shortcuts.undo()
             return start
         return here

@@ -14,6 +14,8 @@ from .steps import Iterate, NewtonSteps
 
 #: A shortcut leaves an unknown this part of its size, and may put this part in doubt.
 LEAST_PART = 0.1
+#: An error under this part of the largest move does no harm, as at the cold edge of a flame.
+FAINT = 0.03
 #: The accuracy of the linear solve that measures a remainder which the PC finds too large.
 ROUGHLY = 0.03
 #: An unknown has crossed a fold if e and M⁻¹Je oppose there, by this part of their largest sizes.
@@ -106,8 +108,7 @@ class Basin:
         """
         # A PC that lengthens δ, such as none at all, lengthens the error as much.
         unit = max(largest_move / largest_back, 1.0)
-        # The last term keeps the cold edge of a flame from failing on an error that moves nothing.
-        room = LEAST_PART * (abs(x.array_r) + abs(self._back.array_r) + LEAST_PART * largest_back)
+        room = LEAST_PART * abs(x.array_r) + abs(self._back.array_r) / 2 + FAINT * largest_back
         return self._steps.space.anywhere(bool((abs(self._error.array_r) > unit * room).any()))
 
     def _crosses_a_fold(self, error: Size) -> bool:
