@@ -44,8 +44,6 @@ PER_ENTRY, PER_ROOT, WITHOUT_KERNELS = 3.5, 0.9, 2.4
 EXACT_DIGITS = 4.0
 #: Inner solves are seldom asked for so many digits, so a PC that gains them holds factors.
 FACTORED_DIGITS = 13.0
-#: The PC is set up once its age has cost this part of a set-up, as the next solve loses more.
-WASTE = 0.5
 #: A try may take so many times the steps that it is expected to.
 PATIENCE = 2
 
@@ -61,7 +59,7 @@ def digits(reduction: float) -> float:
 
 
 class Account:
-    """The rule for renting or buying: the PC is kept until its age has cost half of a set-up."""
+    """The rule for renting or buying: the PC is kept until its age has cost as much as a set-up."""
 
     def __init__(self, prices: Prices) -> None:
         self.prices = prices
@@ -99,7 +97,7 @@ class Account:
         """Why a new matrix is to get a set-up, or nothing if it is not."""
         if not self.keeps_pc:
             return self.why_pc_is_unusable or "a new matrix"
-        is_due = self._waste * self.prices.application >= WASTE * self.prices.set_up
+        is_due = self._waste * self.prices.application >= self.prices.set_up
         return "slow convergence" if is_due else ""
 
     def note_set_up(self) -> None:
