@@ -12,10 +12,8 @@ from ..constants import CONTRACTS_WELL
 from ..krylov.space import Size
 from .steps import Iterate, NewtonSteps
 
-#: A shortcut leaves an unknown this part of its size, and may put this part in doubt.
+#: A shortcut leaves an unknown this part of its size. As much of a small one may be in doubt.
 LEAST_PART = 0.1
-#: An error under this part of the largest move does no harm, as at the cold edge of a flame.
-FAINT = 0.03
 #: The accuracy of the linear solve that measures a remainder which the PC finds too large.
 ROUGHLY = 0.03
 #: An unknown has crossed a fold if e and M⁻¹Je oppose there, by this part of their largest sizes.
@@ -104,11 +102,14 @@ class Basin:
     def _swamps_an_unknown(self, x: PETSc.Vec, largest_move: float, largest_back: float) -> bool:
         """Test 3: whether the error rivals some unknown's own size and move, which no norm sees.
 
-        Newton's step would then overshoot there, as it does in a trace of a fast reactant.
+        Newton's step would then overshoot there, as it does in a trace of a fast reactant. The
+        largest unknowns get more room, since the norms see those.
         """
         # A PC that lengthens δ, such as none at all, lengthens the error as much.
         unit = max(largest_move / largest_back, 1.0)
-        room = LEAST_PART * abs(x.array_r) + abs(self._back.array_r) / 2 + FAINT * largest_back
+        # The last term keeps the cold edge of a flame from failing on an error that moves nothing.
+        own = abs(x.array_r) + abs(self._back.array_r) + LEAST_PART * largest_back
+        room = own * np.where(own < largest_back / 2, LEAST_PART, 0.5)
         return self._steps.space.anywhere(bool((abs(self._error.array_r) > unit * room).any()))
 
     def _crosses_a_fold(self, error: Size) -> bool:
