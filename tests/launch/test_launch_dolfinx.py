@@ -215,6 +215,10 @@ def test_what_callbacks_edit_is_followed(ranks, tmp_path):
                 assert ours[name]["norm"] == pytest.approx(expected["norm"], rel=1e-4), case
                 continue
             assert ours[name]["norm"] == pytest.approx(expected["norm"], rel=1e-7), case
+            # The PC that the program freezes may be older than Newton's, whose matrix is gone.
+            if level != "plain" and name == "J keeps the PC":
+                assert all(has_converged for _, has_converged in ours[name]["results"]), case
+                continue
             assert ours[name]["results"] == expected["results"], case
             assert ours[name]["path"] == pytest.approx(expected["path"], rel=1e-3), case
             assert ours[name]["calls"] == expected["calls"], case
