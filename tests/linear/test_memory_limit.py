@@ -43,4 +43,6 @@ OURS = "-snes_type python -snes_python_type snes_nlkrylov.GCRO"
     ],
 )
 def test_the_buffer_of_blas_is_not_asked_for(ranks, words, tmp_path):
+    # A recent PETSc's own GMRES asks for that buffer, so that Newton would not finish either.
+    words += " -vec_mdot_use_gemv 0 -vec_maxpy_use_gemv 0"
     assert "solved" in script(ranks, tmp_path, SOURCE, words)
