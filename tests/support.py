@@ -1,10 +1,11 @@
 """Ways to run a solve, in this process or in others."""
 
+import gc
 import os
 import shlex
 import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -153,7 +154,11 @@ def cubic(n=12, seed=0, comm=None):
 @contextmanager
 def raises(kind, match):
     """Recent petsc4py hands the caller a PETSc.Error whose cause is the exception."""
-    with pytest.raises((kind, PETSc.Error)) as caught:
+    # petsc4py loses the exception if the collector frees one of its objects on the way out.
+    with pytest.raises((kind, PETSc.Error)) as caught, ExitStack() as stack:
+        if gc.isenabled():
+            gc.disable()
+            stack.callback(gc.enable)
         yield caught
     error = caught.value
     if isinstance(error, PETSc.Error) and PETSc.Sys.getVersion() >= (3, 19):

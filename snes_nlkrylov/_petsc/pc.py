@@ -15,7 +15,7 @@ from .matrices import SHELLS
 ZERO_PIVOT = 71, 81
 _FACTORS = "ilu", "icc", "lu", "cholesky"
 _MAY_HOLD_SHELLS = *SHELLS, "composite", "ksp", "mg", "mat"
-_PASS_ON_REUSE = "bjacobi", "composite", "mg", "gamg"
+_PASS_REUSE = "bjacobi", "composite"
 
 
 def leave_pc_options_alone(ksp: PETSc.KSP) -> None:
@@ -75,20 +75,22 @@ def reuses(pc: PETSc.PC) -> bool:
     return bool(get("PCGetReusePreconditioner", c_int, pc))
 
 
-def stop_reusing(pc: PETSc.PC) -> None:
-    """Lower the reuse flag, also in the parts that have got a copy of it.
+def set_reuse(pc: PETSc.PC, reuse: bool) -> None:
+    """Set the flag also in the parts that get a copy of it.
 
-    Block Jacobi and a composite PC copy it as they are applied, but not when transposed.
+    Block Jacobi and a composite PC copy it as they are applied, but not when transposed. From
+    PETSc 3.26 on, KSPSolve sets the blocks up before that.
     """
-    pc.setReusePreconditioner(False)
-    _stop_reusing_in_parts(pc)
+    pc.setReusePreconditioner(reuse)
+    _set_reuse_in_parts(pc, reuse)
 
 
-def _stop_reusing_in_parts(pc: PETSc.PC) -> None:
-    for part in _parts(pc) if pc.getType() in _PASS_ON_REUSE else ():
-        if not pc.getType().endswith("mg"):
-            part.setReusePreconditioner(False)
-        _stop_reusing_in_parts(part)
+def _set_reuse_in_parts(pc: PETSc.PC, reuse: bool) -> None:
+    is_multigrid = pc.getType() in ("mg", "gamg")
+    for part in _parts(pc) if pc.getType() in _PASS_REUSE or (is_multigrid and not reuse) else ():
+        if not is_multigrid:
+            part.setReusePreconditioner(reuse)
+        _set_reuse_in_parts(part, reuse)
 
 
 def may_call_application(operator: PETSc.Mat, pc: PETSc.PC) -> bool:

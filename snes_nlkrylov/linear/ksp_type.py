@@ -11,7 +11,7 @@ from .._petsc.ksp import (
     is_monitored,
     is_solving,
 )
-from .._petsc.pc import has_hooks, may_call_application, reuses
+from .._petsc.pc import has_hooks, may_call_application, reuses, set_reuse
 from ..constants import CYCLE_STEPS, PETSC_RESTART, SHORT_K, WINDOW
 from ..records import Method, Sizes, WindowUse
 from .sequence import SequenceSolver
@@ -59,7 +59,7 @@ class LinearGCRO:
         pc = ksp.getPC()
         # A PC's own hooks run before `solve`, and need its set-up.
         if self._solver and is_solving(ksp) and not (reuses(pc) or has_hooks(pc)):
-            pc.setReusePreconditioner(True)
+            set_reuse(pc, True)
             self._holds_pc = True
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -88,7 +88,7 @@ class LinearGCRO:
     def _run(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, is_transposed: bool) -> None:
         pc, side = ksp.getPC(), ksp.getPCSide()
         if self._holds_pc:
-            pc.setReusePreconditioner(False)
+            set_reuse(pc, False)
         self._holds_pc = False
         announce_new_matrices(ksp)
         # On the right, PETSc would apply the PC to the iterate that it builds for a monitor.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from petsc4py import PETSc
 
 from .._petsc.matrices import nonzero_state
-from .._petsc.pc import is_set_up, set_finest_matrix, set_up_pc, set_up_state, stop_reusing
+from .._petsc.pc import is_set_up, set_finest_matrix, set_reuse, set_up_pc, set_up_state
 from ..stopwatch import Timed
 
 #: Once set up, these no longer read the matrix.
@@ -99,7 +99,7 @@ class KeptPreconditioner:
         if self._is_held:
             return
         self._is_held, self._shows_copy = True, self._has_copy and self.is_old
-        self.pc.setReusePreconditioner(True)
+        set_reuse(self.pc, True)
         if self._shows_copy:
             set_finest_matrix(self.pc, self._copy, is_held=True)
 
@@ -109,7 +109,7 @@ class KeptPreconditioner:
         if self._shows_copy:
             set_finest_matrix(self.pc, self._matrix, is_held=False)
         self._is_held = self._shows_copy = False
-        stop_reusing(self.pc)
+        set_reuse(self.pc, False)
 
     def hold_if_old(self) -> None:
         # A new PC may finish its set-up in its first application, which a hold would prevent.

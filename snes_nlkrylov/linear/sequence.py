@@ -34,6 +34,8 @@ class SequenceSolver(LinearSolver):
         self._suits_cg: bool | None = None
         #: The lags of the last two solves on a new PC. One alone may stem from its right-hand side.
         self._new_pc_lags = 1.0, 1.0
+        #: ‖M⁻¹r‖ over the length of the correction, on the last new PC; at least 1.
+        self._new_pc_scale = 1.0
         #: The matrices with their states; the solves on those, and on the ones before.
         self._states: tuple[int, ...] = ()
         self._solves = self._solves_before = 0
@@ -41,14 +43,14 @@ class SequenceSolver(LinearSolver):
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, is_transposed: bool) -> int:
         """Returns the reason. x is left at the last iterate that is finite and has not diverged."""
         self.begin(ksp, self.client)
-        self._x, self._step, self._reason = x, -1, 0
+        self._x, self._step, self._reason, self._is_transposed = x, -1, 0, is_transposed
         # A program may set a monitor on one rank alone.
         self._is_watched = self.space.anywhere(
             petsc_ksp.is_monitored(ksp) or petsc_ksp.has_own_test(ksp)
         )
         x.copy(self._start)
         try:
-            self._find_start_residual(b, is_transposed)
+            self._find_start_residual(b)
             if is_transposed:
                 # The window does not serve it, and the PC sets itself up for the present matrix.
                 self._stock.prepare("gmres", ksp.getPC(), self.system.is_left, is_transposed)
@@ -67,10 +69,10 @@ class SequenceSolver(LinearSolver):
             del self._x
             self.end()
 
-    def _find_start_residual(self, b: PETSc.Vec, is_transposed: bool) -> None:
+    def _find_start_residual(self, b: PETSc.Vec) -> None:
         matrix = self._ksp.getOperators()[0]
         if self._ksp.getInitialGuessNonzero():
-            (matrix.multTranspose if is_transposed else matrix.mult)(self._start, self._r)
+            (matrix.multTranspose if self._is_transposed else matrix.mult)(self._start, self._r)
             self._r.aypx(-1.0, b)
         else:
             b.copy(self._r)
@@ -127,7 +129,7 @@ class SequenceSolver(LinearSolver):
         if self._suits_cg and self._stock_reason < 0 and not self._reason:
             self._suits_cg = False  # The matrix or the PC has proved to be indefinite.
             return self._by_stock(aim, limit)
-        return self._judge_try()
+        return self._outcome()
 
     def _run_stock(self, limit: float) -> None:
         self._begin_try(self._stock.build_solution)
@@ -143,7 +145,7 @@ class SequenceSolver(LinearSolver):
         self.system.precondition_plainly(self._r, self._z)
         request = Request(self._r, self._z, None, limit, self._is_done)
         iteration.solve(request, self._correction, steps_in_x or self._steps)
-        return self._judge_try()
+        return self._outcome()
 
     def _steps_left(self) -> float:
         return self._ksp.max_it - max(self._step, 0) if self._reason in _AVOIDABLE else 0
@@ -168,24 +170,35 @@ class SequenceSolver(LinearSolver):
         ksp.logConvergenceHistory(norm)
         petsc_ksp.show_step(ksp, self._step, norm)
         self._reason = ksp.callConvergenceTest(self._step, norm)
-        is_rough = step_of_try and self._must_be_exact() and norm > TIGHTEST * self._norms[0]
         if self._step >= ksp.max_it:
             self._reason = self._reason or Reason.DIVERGED_MAX_IT
-        elif self._reason == Reason.CONVERGED_RTOL and is_rough:
+        elif self._reason == Reason.CONVERGED_RTOL and step_of_try and self._has_passed_too_soon():
             self._reason = 0
         return bool(self._reason)
 
-    def _judge_try(self) -> Outcome:
-        """An old PC may pass the test by hiding a part of the true residual."""
+    def _has_passed_too_soon(self) -> bool:
+        """An old PC may hide a part of the true residual, or magnify the right-hand side."""
+        first, last, rtol = self._norms[0], self._norms[-1], max(self._ksp.rtol, TIGHTEST)
+        if self._must_be_exact():
+            return last > TIGHTEST * first
+        if not self.system.is_left or self._is_transposed:
+            return False
+        x, residual = self._x, self._spare
+        self._build(x)
+        self.system.multiply_plainly(x, residual)
+        residual.aypx(-1.0, self._r)
+        left, step, *loads = self.space.norms(residual, x, self._r, self._ksp.getRhs())
+        lag = left / (rtol * max(loads))
+        if not self.pc.is_old:
+            self._new_pc_lags = self._new_pc_lags[1], max(lag, 1.0)
+            self._new_pc_scale = max(first / (step or math.inf), 1.0)
+            return False
+        x.axpy(1.0, self._start)
+        is_magnified = last > rtol * self._new_pc_scale * self.space.norms(x)[0]
+        is_hidden = lag > HIDDEN_LAG * min(self._new_pc_lags)
+        return (is_magnified or is_hidden) and self._step < self._ksp.max_it / 2
+
+    def _outcome(self) -> Outcome:
         first, last = self._norms[0], self._norms[-1]
         reduction = last / first if 0 < first < math.inf else 1.0
-        if self._reason == Reason.CONVERGED_RTOL and self.system.is_left:
-            self.system.multiply_plainly(self._correction, self._spare)
-            self._spare.aypx(-1.0, self._r)
-            left, whole = self.space.norms(self._spare, self._r)
-            lag = left / (whole or 1) / max(reduction, self._ksp.rtol, TIGHTEST)
-            if not self.pc.is_old:
-                self._new_pc_lags = self._new_pc_lags[1], max(lag, 1.0)
-            elif lag > HIDDEN_LAG * min(self._new_pc_lags) and self._step < self._ksp.max_it / 2:
-                self._reason = 0
         return Outcome(len(self._norms) - 1, reduction, self._reason > 0)

@@ -159,9 +159,9 @@ class LinearSolver:
 
     def _solve(self, aim: Aim) -> Outcome:
         """Try one way after another, within the KSP's limit on the steps of all together."""
-        self._steps = 0
+        self._steps, self._has_tried = 0, False
         for outcome in self._tries(aim):
-            self._steps += outcome.steps
+            self._steps, self._has_tried = self._steps + outcome.steps, True
             self.note_solve(outcome)
             if outcome.has_arrived or self._steps_left() <= 0:
                 break

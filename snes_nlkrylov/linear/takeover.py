@@ -226,7 +226,7 @@ class TakeoverSolver(LinearSolver):
         """Returns the steps taken."""
         assert self._method
         ksp, (own_rtol, _, _, own_max_it) = self._ksp, self._ksp.getTolerances()
-        if self._steps or ksp.getConvergedReason() < 0:
+        if self._has_tried:
             ksp.getSolution().zeroEntries()
             ksp.setConvergedReason(0)
         ksp.setTolerances(rtol=rtol, max_it=max_it)

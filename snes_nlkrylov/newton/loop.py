@@ -9,7 +9,7 @@ from .._petsc.bounds import has_bounds
 from .._petsc.callbacks import with_traps
 from .._petsc.linesearch import PetscLineSearch
 from .._petsc.matrices import application_sets_lag
-from .._petsc.pc import get_over_failure, reuses
+from .._petsc.pc import get_over_failure, reuses, set_reuse
 from .._petsc.snes import Loop, Reason, run_with_hook
 from .._petsc.vectors import unlock
 from ..records import Counts
@@ -94,11 +94,11 @@ class NewtonLoop:
             return
         pc = self.snes.getKSP().getPC()
         was_reused = reuses(pc)
-        pc.setReusePreconditioner(True)
+        set_reuse(pc, True)
         try:
             self.timed(pc.apply)(f, z)
         finally:
-            pc.setReusePreconditioner(was_reused)
+            set_reuse(pc, was_reused)
 
 
 class SmallSeries:

@@ -15,6 +15,7 @@ from models import (
     fill,
     fill_matrix,
     ours_and_newton,
+    printed,
     whole,
     whole_matrix,
 )
@@ -117,6 +118,14 @@ def test_the_parts_of_a_pc_follow_the_matrix_in_a_transposed_solve(pc):
         return error(blocks.T @ whole(adjoint), whole(load))
 
     assert max(ours_and_newton(run)) < 1e-10
+
+
+def test_a_kept_block_jacobi_leaves_the_block_that_the_matrix_has_discarded(capfd):
+    """On several ranks MatCopy zeroes the diagonal block, and puts a new one in its place."""
+    program = Program(Reaction(), f"-pc_type bjacobi -sub_pc_type lu {BOLD} -snes_nlkrylov_monitor")
+    program.after_assembly = lambda: program.matrix.copy().copy(program.matrix)
+    load_steps(program)
+    assert "the set-up failed" not in printed(capfd)
 
 
 @pytest.mark.parametrize("checks", ["", "-snes_check_jacobian_domain_error"])

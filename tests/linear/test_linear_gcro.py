@@ -98,7 +98,8 @@ def test_a_sequence_takes_about_the_steps_of_gmres_or_fewer(pc, norm, wind):
     if pc != FACTOR:
         gmres = Sequence(text, wind=wind, solver="-ksp_type gmres").run(14)
         restarts = wind and max(gmres) > 60
-        assert sum(steps) < (0.6 if restarts else 1.2) * sum(gmres)
+        # Multigrid is kept, and its age may cost a step a solve before that counts against it.
+        assert sum(steps) - len(steps) * (pc == GAMG) < (0.6 if restarts else 1.2) * sum(gmres)
 
 
 @pytest.mark.parametrize("how", ["setOperators", "refilled only", "a new Mat"])
