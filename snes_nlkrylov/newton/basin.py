@@ -12,14 +12,14 @@ from ..constants import CONTRACTS_WELL
 from ..krylov.space import Size
 from .steps import Iterate, NewtonSteps
 
-#: A shortcut leaves an unknown this part of its size. As much of a small one may be in doubt.
+#: A shortcut leaves an unknown this part of its size. As much of one may be in doubt.
 LEAST_PART = 0.1
 #: The accuracy of the linear solve that measures a remainder which the PC finds too large.
 ROUGHLY = 0.03
 #: An unknown has crossed a fold if e and M⁻¹Je oppose there, by this part of their largest sizes.
 REVERSED = 0.1
-#: An old PC measures the remainder only while rows have changed by less than this factor.
-TRUSTED_DRIFT = 2.0
+#: Rows that have changed by less than this factor are measured well by an old PC and by a norm.
+STEADY_ROWS = 2.0
 
 
 class Basin:
@@ -63,6 +63,7 @@ class Basin:
         error, move, back = self._precondition(start, here)
         if self._crosses_a_fold(error):
             return False
+        rows_have_changed = linear.system.drift >= STEADY_ROWS or not linear.system.knows_rows
         if cause := linear.set_up_cause():
             # The set-up is due anyway, and a new PC measures better.
             if not linear.set_up_now(cause):
@@ -70,7 +71,7 @@ class Basin:
             error, move, back = self._precondition(start, here)
         # An old PC understates the error in rows that have shrunk since, as they do near a fold.
         # In a bent beam it overstates it. So unless nothing is in doubt, a solve decides.
-        is_trusted = linear.system.drift < TRUSTED_DRIFT and here.norm <= start.norm
+        is_trusted = linear.system.drift < STEADY_ROWS and here.norm <= start.norm
         if not (is_trusted and error.over(move) <= CONTRACTS_WELL):
             if not linear.solve_aside(
                 self._remainder, self._error, self._probe, ROUGHLY, is_decisive=True
@@ -78,9 +79,8 @@ class Basin:
                 return False
             self._probe.copy(self._error)
             (error, move), _ = self._steps.space.sizes((self._error, self._back))
-        return self._is_small(error, move) and not self._swamps_an_unknown(
-            start.x, move.peak, back.peak
-        )
+        is_swamped = rows_have_changed and self._swamps_an_unknown(start.x, move.peak, back.peak)
+        return self._is_small(error, move) and not is_swamped
 
     def _is_small(self, error: Size, move: Size) -> bool:
         """Test 2, which catches another branch, and a kick of the user's that has been undone."""
@@ -102,15 +102,15 @@ class Basin:
     def _swamps_an_unknown(self, x: PETSc.Vec, largest_move: float, largest_back: float) -> bool:
         """Test 3: whether the error rivals some unknown's own size and move, which no norm sees.
 
-        Newton's step would then overshoot there, as it does in a trace of a fast reactant. The
-        largest unknowns get more room, since the norms see those.
+        Newton's step would then overshoot there, as it does in a trace of a fast reactant. Such an
+        unknown changes its row. A displacement that is merely near zero does not.
         """
         # A PC that lengthens δ, such as none at all, lengthens the error as much.
         unit = max(largest_move / largest_back, 1.0)
         # The last term keeps the cold edge of a flame from failing on an error that moves nothing.
         own = abs(x.array_r) + abs(self._back.array_r) + LEAST_PART * largest_back
-        room = own * np.where(own < largest_back / 2, LEAST_PART, 0.5)
-        return self._steps.space.anywhere(bool((abs(self._error.array_r) > unit * room).any()))
+        is_swamped = abs(self._error.array_r) > unit * LEAST_PART * own
+        return self._steps.space.anywhere(bool(is_swamped.any()))
 
     def _crosses_a_fold(self, error: Size) -> bool:
         """Test 4, which sees a single cell on another branch.
