@@ -283,9 +283,16 @@ def is_luck(draw, start, newton):
         again = Contestant(draw, "newtonls")
         again.program.ksp.setTolerances(rtol=factor * again.program.ksp.rtol)
         again.solve(start)
-        if again.reason <= 0 or abs(again.program.iterations - newton.program.iterations) > 5:
+        if again.reason <= 0 or paths_part(again.program.snes, newton.program.snes):
             return True
     return False
+
+
+def paths_part(*solvers):
+    """Whether they differ by many steps, or by half of a norm that has not yet begun to fall."""
+    ones, others = (snes.getConvergenceHistory()[0] for snes in solvers)
+    far = [pair for pair in zip(ones, others) if min(pair) > ones[0] / 10]
+    return abs(len(ones) - len(others)) > 5 or any(max(pair) > 2 * min(pair) for pair in far)
 
 
 def fault(draw, start, goes_on, ours, newton):
