@@ -68,6 +68,8 @@ class Account:
         #: The digits that an application gained when the PC was new, and the steps lost since.
         self.rate = self._waste = 0.0
         self._is_measured = False
+        #: The relative change of the matrix since the set-up.
+        self.age = 0.0
         #: The lowest rate of a new PC, which estimates the rate with nothing recycled.
         self._lowest_rate = math.inf
 
@@ -93,20 +95,26 @@ class Account:
         prices = self.prices
         return PATIENCE * self.expected_steps(reduction) + 1 + prices.set_up / prices.application
 
-    def set_up_cause(self) -> str:
-        """Why a new matrix is to get a set-up, or nothing if it is not."""
+    def set_up_cause(self, reduction: float = 1.0) -> str:
+        """Why the PC is to be set up before a solve gains so much, or nothing if it is not."""
         if not self.keeps_pc:
             return self.why_pc_is_unusable or "a new matrix"
-        is_due = self._waste * self.prices.application >= self.prices.set_up
+        # On old factors each step multiplies the error by about their age.
+        ahead = digits(reduction) / (digits(self.age) or TINY) if self.pc_is_exact else 0.0
+        is_due = (self._waste + max(ahead - 1, 0)) * self.prices.application >= self.prices.set_up
         return "slow convergence" if is_due else ""
 
     def note_set_up(self) -> None:
         self.why_pc_is_unusable, self._waste, self._is_measured = "", 0.0, False
+        self.age = 0.0
 
     def note_solve(self, outcome: Outcome, pc_is_old: bool) -> None:
         steps = max(outcome.steps, 1)
         if pc_is_old:
             self._waste += max(steps - 1 - self.expected_steps(outcome.reduction), 0)
+            self.age = (
+                outcome.reduction ** (1 / steps) if steps > 1 else min(self.age, outcome.reduction)
+            )
         elif outcome.has_arrived and not self._is_measured:
             self.rate, self._is_measured = digits(outcome.reduction) / steps, True
             self._lowest_rate = min(self._lowest_rate, self.rate or math.inf)

@@ -123,14 +123,18 @@ class LinearSolver:
         self.pc_version += not is_same
         return self._has_same_pattern
 
-    def set_up_cause(self) -> str:
+    def set_up_cause(self, reduction: float = 1.0) -> str:
         """Why the PC is to be set up before the next solve, or nothing if it is not."""
         account = self.account
         if account.why_pc_is_unusable or not self.pc.is_old:
             return account.why_pc_is_unusable
         if self._iterates and not self.has_room(self._ksp.max_it / 2):
             return "few steps are allowed"
-        return account.set_up_cause() if self._iterates or account.pc_is_exact else "a new matrix"
+        return (
+            account.set_up_cause(reduction)
+            if self._iterates or account.pc_is_exact
+            else "a new matrix"
+        )
 
     def set_up_now(self, cause: str) -> bool:
         """Set the PC up for the matrices last noted. False if that has failed on any rank."""

@@ -115,7 +115,7 @@ class TakeoverSolver(LinearSolver):
         `preconditioned` gives M⁻¹b, which the caller may have already. `first` runs as it begins.
         """
         ksp, self._iterates = self._ksp, petsc_ksp.iterates(self._ksp)
-        if cause := self.set_up_cause():
+        if cause := self.set_up_cause(max(aim.reduction, TIGHTEST)):
             self._set_up_ahead()
         else:
             self.pc.hold()

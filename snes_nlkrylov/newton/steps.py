@@ -196,6 +196,7 @@ class NewtonSteps:
         self.linear.system.free = free
         if not self.linear.note_matrix(operator, matrix, may_weigh=True):
             self.linear.lose_pc("the matrix changed")
+        self.linear.account.age += self.planner.matrix_age
         self.has_matrix, self.planner.matrix_age = True, 0.0
 
     def take_next_solve(
