@@ -74,8 +74,9 @@ class PetscLineSearch:
     def is_stateless(self) -> bool:
         return self._type() in _STATELESS
 
-    def backtracks(self) -> bool:
-        return self._type() in (_UNCHOSEN, b"bt")
+    def keeps_old_norm(self) -> bool:
+        """Whether it would search below the ‖f‖ from before the update hook."""
+        return PETSc.Sys.getVersion() < (3, 22) and self._type() in (_UNCHOSEN, b"bt")
 
     def takes_good_steps(self) -> bool:
         return self._type() in _WHOLE_STEPS

@@ -15,7 +15,6 @@ from .matrices import SHELLS
 ZERO_PIVOT = 71, 81
 _FACTORS = "ilu", "icc", "lu", "cholesky"
 _MAY_HOLD_SHELLS = *SHELLS, "composite", "ksp", "mg", "mat"
-_PASS_REUSE = "bjacobi", "composite"
 
 
 def leave_pc_options_alone(ksp: PETSc.KSP) -> None:
@@ -61,13 +60,11 @@ def lent_pc(ksp: PETSc.KSP, pc: PETSc.PC) -> Iterator[None]:
         ksp.setPC(own)
 
 
-def set_finest_matrix(pc: PETSc.PC, matrix: PETSc.Mat, is_held: bool) -> None:
-    """Give multigrid's finest level this matrix. If it `is_held`, its smoother stays as it is."""
+def set_finest_matrix(pc: PETSc.PC, matrix: PETSc.Mat) -> None:
+    """Give multigrid's finest level this matrix."""
     finest = pc.getMGLevels() - 1
     # Through its KSP, a Chebyshev smoother would estimate its eigenvalues again.
-    smoother = pc.getMGSmoother(finest).getPC()
-    smoother.setOperators(matrix, matrix)
-    smoother.setReusePreconditioner(is_held)
+    pc.getMGSmoother(finest).getPC().setOperators(matrix, matrix)
     call("PCMGSetResidual", pc, Int(finest), None, matrix)
 
 
@@ -82,15 +79,10 @@ def set_reuse(pc: PETSc.PC, reuse: bool) -> None:
     PETSc 3.26 on, KSPSolve sets the blocks up before that.
     """
     pc.setReusePreconditioner(reuse)
-    _set_reuse_in_parts(pc, reuse)
-
-
-def _set_reuse_in_parts(pc: PETSc.PC, reuse: bool) -> None:
-    is_multigrid = pc.getType() in ("mg", "gamg")
-    for part in _parts(pc) if pc.getType() in _PASS_REUSE or (is_multigrid and not reuse) else ():
-        if not is_multigrid:
-            part.setReusePreconditioner(reuse)
-        _set_reuse_in_parts(part, reuse)
+    if pc.getType() in ("mg", "gamg") and is_set_up(pc):
+        set_reuse(pc.getMGSmoother(pc.getMGLevels() - 1).getPC(), reuse)
+    for part in _parts(pc) if pc.getType() in ("bjacobi", "composite") else ():
+        set_reuse(part, reuse)
 
 
 def may_call_application(operator: PETSc.Mat, pc: PETSc.PC) -> bool:

@@ -19,7 +19,6 @@ from ..krylov.space import Space
 from ..krylov.window import Drop, Window, gcr
 from ..records import Aim, Outcome, Pair, Sizes, Task
 from ..watchdog import Watchdog
-from .account import digits
 from .system import KspSystem
 
 #: A cycle is asked to leave at most this, so that it takes a step even when the goal is in sight.
@@ -30,8 +29,6 @@ STAGNATES = 0.97
 POOR_STEP = 0.5
 #: One that leaves less has met an exact PC, for which the sides are alike.
 EXACT_STEP = 1e-8
-#: This part of the steps that a solve may take shows whether they will be enough.
-SHOWS_RATE = 0.25
 #: Where rows are in unknown or mixed units, a step is credited with no more gain than this.
 TRUSTED_GAIN = 0.1
 #: A solve is given up after so many looks at the aim that find it no nearer.
@@ -151,8 +148,7 @@ class Iteration:
             if show and self._shown < self._steps:
                 is_tested = self._system.is_left and not aim
                 self._show(0, self._error(exactly=True) if is_tested else norm)
-            has_stalled = not progress.allows(norm, steps) or self._is_hopeless()
-            is_over = has_stalled or self._steps >= limit
+            is_over = not progress.allows(norm, steps) or self._steps >= limit
             if aim and (norm <= self._goal or is_over):
                 reduction, shortfall = self._measure(aim)
                 # On the left, a PC that varies lowers the window's residual and not the true one.
@@ -232,14 +228,6 @@ class Iteration:
         left, plain_left = self.space.norms(r, system.unweighted(r))
         reduction = max(left / self._norms[0] / self._slack, error / self._norms[1])
         return reduction, max(reduction / aim.reduction, plain_left / aim.norm)
-
-    def _is_hopeless(self) -> bool:
-        """Whether the solve would pass its limit at the rate that it has shown."""
-        aim, limit = self._request.aim, self._request.limit
-        if not aim or self._steps < max(SHOWS_RATE * limit, 2):
-            return False
-        gained = digits(self.window.residual_norm / self._norms[self._is_left])
-        return self._steps * digits(aim.reduction) > limit * gained
 
     def _show(self, step_of_cycle: int, norm: float) -> bool:
         assert self._request.show

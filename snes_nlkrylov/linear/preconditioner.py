@@ -101,13 +101,13 @@ class KeptPreconditioner:
         self._is_held, self._shows_copy = True, self._has_copy and self.is_old
         set_reuse(self.pc, True)
         if self._shows_copy:
-            set_finest_matrix(self.pc, self._copy, is_held=True)
+            set_finest_matrix(self.pc, self._copy)
 
     def release(self) -> None:
         if not self._is_held:
             return
         if self._shows_copy:
-            set_finest_matrix(self.pc, self._matrix, is_held=False)
+            set_finest_matrix(self.pc, self._matrix)
         self._is_held = self._shows_copy = False
         set_reuse(self.pc, False)
 

@@ -64,10 +64,6 @@ class KspSystem(Operator):
         return self.matrix.getType() not in MATRIX_FREE
 
     @property
-    def knows_rows(self) -> bool:
-        return self._spread < math.inf
-
-    @property
     def is_differenced(self) -> bool:
         return self.matrix.getType() == "mffd"
 

@@ -92,11 +92,6 @@ class InnerSolver:
         """Whether the user has fixed its tolerance or its steps."""
         return bool(self._chosen)
 
-    @property
-    def watcher(self) -> PETSc.KSP | None:
-        """The KSP, if it has monitors that must be shown our inner steps."""
-        return self.ksp if petsc_ksp.is_monitored(self.ksp) else None
-
     def set_from_options(self, options: PETSc.Options) -> None:
         """Configure the KSP, and note what the user has fixed. `options` has the KSP's prefix."""
         if options.hasName("ksp_python_type"):

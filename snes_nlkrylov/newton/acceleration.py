@@ -165,8 +165,7 @@ class Acceleration:
         if shortcuts.purity.is_on_trial and not self._probe():
             return start
         here = shortcuts.take(iteration, self._evaluate)
-        is_stale = PETSc.Sys.getVersion() < (3, 22)  # `bt` would search below the old norm.
-        if is_stale and here.norm > start.norm and PetscLineSearch(self._snes).backtracks():
+        if here.norm > start.norm and PetscLineSearch(self._snes).keeps_old_norm():
             shortcuts.undo()
             return start
         return here

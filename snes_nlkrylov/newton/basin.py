@@ -63,7 +63,7 @@ class Basin:
         error, move, back = self._precondition(start, here)
         if self._crosses_a_fold(error):
             return False
-        rows_have_changed = linear.system.drift >= STEADY_ROWS or not linear.system.knows_rows
+        rows_have_changed = linear.system.drift >= STEADY_ROWS or np.isinf(linear.system.imbalance)
         if cause := linear.set_up_cause():
             # The set-up is due anyway, and a new PC measures better.
             if not linear.set_up_now(cause):

@@ -45,24 +45,20 @@ class PastSolves:
         self._residuals, self._steps = space.block(SOLVES), space.block(SOLVES)
         #: The dot products of the residuals, and those of the steps.
         self._grams = np.zeros((2, SOLVES, SOLVES), PETSc.ScalarType)
-        self._solves = self._measured = 0
-
-    @property
-    def has_solves(self) -> bool:
-        return self._solves > 0
+        self.solves = self._measured = 0
 
     def forget(self) -> None:
-        self._solves = self._measured = 0
+        self.solves = self._measured = 0
 
     def note_solve(self, start: Start, root: PETSc.Vec) -> None:
-        slot, self._solves = self._solves % SOLVES, self._solves + 1
+        slot, self.solves = self.solves % SOLVES, self.solves + 1
         self._residuals.vecs[slot].axpby(1 / start.norm, 0.0, start.f)
         self._steps.vecs[slot].waxpy(-1.0, root, start.x)
         self._steps.vecs[slot].scale(1 / start.norm)
 
     def predict(self, start: Start, step: PETSc.Vec) -> bool:
         """Predict a solve's whole step. False if the earlier ones do not explain its residual."""
-        size = min(self._solves, SOLVES)
+        size = min(self.solves, SOLVES)
         if not size:
             return False
         overlap, square = self._measure(start, size)
@@ -75,14 +71,14 @@ class PastSolves:
     def _measure(self, start: Start, size: int) -> tuple[Array, float]:
         """Fill in the new solves' dot products. Returns those of f, scaled as the old ones are."""
         blocks = self._residuals[:size], self._steps[:size]
-        slots = [number % SOLVES for number in range(self._measured, self._solves)[-SOLVES:]]
+        slots = [number % SOLVES for number in range(self._measured, self.solves)[-SOLVES:]]
         pairs = [(block.vecs[slot], block) for slot in slots for block in blocks]
         *columns, overlap, square = self._space.dots(
             *pairs, (start.f, blocks[0]), (start.f, start.f)
         )
         for (slot, gram), column in zip(product(slots, self._grams), columns):
             gram[:size, slot], gram[slot, :size] = column, column.conj()
-        self._measured = self._solves
+        self._measured = self.solves
         return overlap / start.norm, square.item().real / start.norm**2
 
     def _extrapolation(self, size: int) -> Array:
@@ -90,7 +86,7 @@ class PastSolves:
 
         Its order is that whose backward difference is smallest, as in a multistep method.
         """
-        by_age = np.arange(self._solves - 1, self._solves - 1 - size, -1) % SOLVES
+        by_age = np.arange(self.solves - 1, self.solves - 1 - size, -1) % SOLVES
         differences = np.empty((size, size))
         differences[:, by_age] = _DIFFERENCES[:size, :size]
         gram = self._grams[1, :size, :size].real

@@ -96,7 +96,7 @@ class Shortcuts:
         return CONTRACTS_WELL * here.norm > HEADROOM * self._floor
 
     def _may_predict(self, iteration: int) -> bool:
-        return not iteration and self._past.has_solves and self._steps.planner.prediction_pays()
+        return not iteration and self._past.solves > 0 and self._steps.planner.prediction_pays()
 
     def _kept_matrix_pays(self) -> bool:
         # The products of a shell may follow x, or read what the last residual call has left.

@@ -5,7 +5,7 @@ from functools import partial
 
 from petsc4py import PETSc
 
-from .._petsc.ksp import show_step
+from .._petsc.ksp import is_monitored, show_step
 from .._petsc.snes import time_step
 from ..extras.bounded_steps import BoundedSteps
 from ..krylov.machine import has_room
@@ -84,7 +84,7 @@ class Kept:
     ) -> Client:
         client = Client(counts, timed, facts.ksp_is_inspected, partial(self._prices, meter))
         client.note = monitor.note if monitor else client.note
-        client.show = partial(show_step, inner.ksp) if inner and inner.watcher else None
+        client.show = partial(show_step, inner.ksp) if inner and is_monitored(inner.ksp) else None
         return client
 
     def _prices(self, meter: Meter | None) -> Prices | None:
