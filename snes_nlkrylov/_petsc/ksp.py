@@ -1,9 +1,10 @@
 """The application's KSP: what it does beyond iterating, and solving in the place of its method."""
 
 import math
-from collections.abc import Callable
-from contextlib import ExitStack
-from ctypes import c_int, c_void_p
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from ctypes import POINTER, PYFUNCTYPE, c_int, c_void_p
+from typing import Any
 
 from petsc4py import PETSc
 
@@ -17,6 +18,7 @@ _OTHER_SYSTEM = "python", "cgls", "lsqr", "qcg", "nash", "stcg", "gltr", "fetidp
 _ONE_APPLICATION = "preonly", "none"
 _FLEXIBLE = "fgmres", "pipefgmres", "gcr", "pipegcr", "fcg", "pipefcg", "fbcgs", "fbcgsr"
 _Norm = PETSc.KSP.NormType
+_Build = PYFUNCTYPE(c_int, c_void_p, c_void_p, POINTER(c_void_p))
 #: Not every version has these flags, which change the system or the end of its solve.
 _FLAGS = list(filter(has, ["KSPGetDiagonalScale", "KSPGetConvergedNegativeCurvature"]))
 
@@ -149,6 +151,23 @@ def show_step(ksp: PETSc.KSP, step: int, norm: float) -> None:
     ksp.setIterationNumber(step)
     ksp.setResidualNorm(norm if norm >= 0 else math.inf)
     ksp.monitor(step, norm)
+
+
+@contextmanager
+def showing_solution(ksp: PETSc.KSP) -> Iterator[None]:
+    """Meanwhile a monitor that asks for the iterate gets the KSP's solution vector."""
+
+    def build(_: int, place: int | None, result: Any) -> None:
+        if place:
+            call("VecCopy", ksp.getSolution(), c_void_p(place))
+        result[0] = place or ksp.getSolution().handle
+
+    pointer, by_default = callback(_Build, build), address("KSPBuildResidualDefault")
+    with (
+        layout().build_solution.replaced(ksp, address_of(pointer)),
+        layout().build_residual.replaced(ksp, by_default),
+    ):
+        yield
 
 
 def view_if_asked(ksp: PETSc.KSP) -> None:

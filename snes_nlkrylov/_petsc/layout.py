@@ -9,7 +9,7 @@ from types import SimpleNamespace
 from petsc4py import PETSc
 
 from .callbacks import without_traps
-from .calls import Int, Real, UnknownPetsc, call, has, needed_names
+from .calls import Int, Real, UnknownPetsc, address, call, has, needed_names
 from .fields import Field, Scratch
 
 #: The solves that find a field are not the application's, so -log_view must not count them.
@@ -82,6 +82,12 @@ class Layout:
         self.ksp_monitors = ksp.behind("KSPMonitorSet", set_monitors, Int, (3, 4))
         #: The flag that has a KSP's own set-up called for each new matrix, before the PC's.
         self.sets_up_for_new_matrix = _flag_of_chebyshev(matrix, x, b)
+        ksp.obj.setType("preonly")
+        #: What a monitor calls for the iterate and its residual, which only the method knows.
+        self.build_solution, self.build_residual = (
+            Field(c_void_p, ksp.offsets(c_void_p, address(name)), name)
+            for name in ("KSPBuildSolutionDefault", "KSPBuildResidualDefault")
+        )
         ksp.obj.destroy()
 
     def _find_in_pc(self, matrix: PETSc.Mat) -> None:

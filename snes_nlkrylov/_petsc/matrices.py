@@ -56,6 +56,13 @@ def application_sets_lag(snes: PETSc.SNES) -> bool:
     return any(get(name, Int, snes) != 1 for name in _LAGS)
 
 
+def follows_solution(snes: PETSc.SNES) -> bool:
+    """Whether the operator is differenced at the SNES's iterate with no call of the callback."""
+    operator = snes.getJacobian()[0]
+    is_differenced = operator.getType() == "mffd"
+    return is_differenced and get("MatSNESMFGetSNES", c_void_p, operator) == snes.handle
+
+
 def nonzero_state(mat: PETSc.Mat) -> int:
     return get("MatGetNonzeroState", c_int64, mat)
 

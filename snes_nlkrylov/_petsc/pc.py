@@ -68,6 +68,16 @@ def set_finest_matrix(pc: PETSc.PC, matrix: PETSc.Mat) -> None:
     call("PCMGSetResidual", pc, Int(finest), None, matrix)
 
 
+def smooth_with_matrix(pc: PETSc.PC) -> bool:
+    """Have multigrid smooth with its matrix from now on. False if it has not used its operator."""
+    operator, matrix = pc.getOperators()
+    if pc.getType() not in ("mg", "gamg") or _parts(pc)[-1].getOperators() != (operator, matrix):
+        return False
+    pc.setUseAmat(False)
+    set_finest_matrix(pc, matrix)
+    return True
+
+
 def reuses(pc: PETSc.PC) -> bool:
     return bool(get("PCGetReusePreconditioner", c_int, pc))
 

@@ -10,6 +10,7 @@ from .callbacks import Hook, Operation, address_of, callback, run, with_traps
 from .calls import Int, Real, address, call, get, library
 from .fields import Field
 from .layout import layout
+from .pc import entries_a_row
 
 #: The solve of a SNES's type.
 Loop = Callable[[PETSc.SNES], None]
@@ -173,9 +174,14 @@ def run_with_hook(
         del _displaced_hooks[at]
 
 
-def assemble(snes: PETSc.SNES, x: PETSc.Vec) -> None:
-    operator, matrix, _ = snes.getJacobian()
+def assemble(snes: PETSc.SNES, x: PETSc.Vec) -> float:
+    """Returns the calls of the residual that it has taken."""
+    (operator, matrix, _), before = snes.getJacobian(), snes.getFunctionEvaluations()
     with_traps(snes.computeJacobian, x, operator, matrix)
+    # A DMDA's own colouring bypasses the count. It has a colour for each entry of a row.
+    if snes.getDM().query("DMDASNES_FDCOLORING"):
+        return entries_a_row(matrix)
+    return snes.getFunctionEvaluations() - before
 
 
 def has_jacobian_domain_error(snes: PETSc.SNES) -> bool:

@@ -156,7 +156,16 @@ class Window:
                 places[slot] = self.slots[-1]
         self.slots = [places[slot] for slot in kept if slot in places]
 
-    def _insert(self, pair: Pair, may_restart: bool) -> bool:
+    def adopt(self, older: Window, least: float) -> None:
+        """Fill up with the newest pairs of another, if this part of each image is new."""
+        for slot in reversed(older.slots):
+            if self.size == self.capacity:
+                return
+            direction = older._directions.vecs[slot]
+            if self._insert(Pair(direction, older._images.vecs[slot], 0), False, least):
+                self.slots.insert(0, self.slots.pop())
+
+    def _insert(self, pair: Pair, may_restart: bool, least: float = DEPENDENT) -> bool:
         """False if the pair offers nothing new."""
         space, v, V = self._space, self._space.scratch, self.V
         with _EVENT:
@@ -166,7 +175,7 @@ class Window:
                 raise Stop(Ending.PRODUCT_NOT_FINITE)
             space.add(v, (V, -pending))
             remainder, length = math.sqrt(max(left, 0)), math.sqrt(whole)
-            is_dependent = remainder <= DEPENDENT * length
+            is_dependent = remainder <= least * length
             if length == 0 or (is_dependent and not may_restart):
                 return False
             peak = inherited = 0.0

@@ -87,7 +87,9 @@ class KeptPreconditioner:
         self._state_at_set_up = self._matrix.stateGet()
         # Over a refilled matrix, GAMG would have a new finest level and old coarse ones. That
         # makes it erratic, so the finest level then gets a copy of the old matrix.
-        self._has_copy = self.pc.getType() == "gamg" and operator == self._matrix
+        self._has_copy = self.pc.getType() == "gamg" and (
+            operator == self._matrix or not self.pc.getUseAmat()
+        )
         if self._has_copy and self._copy and keeps_pattern:
             self._matrix.copy(self._copy, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             return

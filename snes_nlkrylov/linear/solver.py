@@ -66,6 +66,8 @@ class LinearSolver:
         self._needs_prices = True
         #: Rises whenever M⁻¹ becomes another operator.
         self.pc_version = 0
+        #: The residuals that an assembly has called, as a coloured one does.
+        self.assembly_calls = 0.0
         self.forget()
 
     def forget(self) -> None:
@@ -94,6 +96,10 @@ class LinearSolver:
     @property
     def window_size(self) -> int:
         return self._iteration.window.size if self._iteration else 0
+
+    @property
+    def steps_call_residual(self) -> bool:
+        return self.system.is_differenced
 
     @property
     def work_vectors(self) -> int:
@@ -161,9 +167,9 @@ class LinearSolver:
 
     # The ladder
 
-    def _solve(self, aim: Aim) -> Outcome:
+    def _solve(self, aim: Aim, steps_in_x: int = 0) -> Outcome:
         """Try one way after another, within the KSP's limit on the steps of all together."""
-        self._steps, self._has_tried = 0, False
+        self._steps, self._has_tried = steps_in_x, steps_in_x > 0
         for outcome in self._tries(aim):
             self._steps, self._has_tried = self._steps + outcome.steps, True
             self.note_solve(outcome)
@@ -253,7 +259,10 @@ class LinearSolver:
         if self.kind is PcKind.EXPENSIVE and account.pc_is_exact:
             is_factored = account.rate >= FACTORED_DIGITS and self.pc.pc.getType() in SHELLS
             prices = TYPICAL[PcKind.DIRECT] if is_factored else WHOLE_SOLVER
-        if self.system.is_differenced:
+        prices = prices._replace(
+            assembly=max(prices.assembly, self.assembly_calls * prices.residual)
+        )
+        if self.steps_call_residual:
             prices = prices._replace(application=prices.application + prices.residual)
         account.prices = self._client.prices() or prices
 

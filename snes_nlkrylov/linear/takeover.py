@@ -152,12 +152,7 @@ class TakeoverSolver(LinearSolver):
             first()
         if cause:
             self.note_set_up(cause)
-        # A forcing term has set the KSP's tolerance only now. On new factors it would be exact.
-        is_exact = (self.account.pc_is_exact and self.pc.is_old) or not self._iterates
-        aim = aim.resolved(0.0 if is_exact else ksp.rtol)
-        if self.pc.is_old and self.system.is_differenced:
-            aim = aim._replace(reduction=max(aim.reduction, DIFFERENCING_ERROR))
-        self.outcome = self._solve(aim)
+        self.outcome = self._solve_within(aim)
         if self._iterates:
             ksp.setIterationNumber(self.outcome.steps)
         if not (self.outcome.has_arrived or ksp.getConvergedReason()):
@@ -166,12 +161,19 @@ class TakeoverSolver(LinearSolver):
         self.pc.release()
         ksp.setErrorIfNotConverged(self._is_strict)
 
+    def _solve_within(self, aim: Aim, steps_in_x: int = 0) -> Outcome:
+        """Solve to what the aim and the KSP's tolerance ask together."""
+        # A forcing term has set the KSP's tolerance only now. On new factors it would be exact.
+        is_exact = (self.account.pc_is_exact and self.pc.is_old) or not self._iterates
+        aim = aim._replace(may_tighten=aim.may_tighten and not self.system.is_differenced)
+        aim = aim.resolved(0.0 if is_exact else self._ksp.rtol)
+        if self.pc.is_old and self.system.is_differenced:
+            aim = aim._replace(reduction=max(aim.reduction, DIFFERENCING_ERROR))
+        return self._solve(aim, steps_in_x)
+
     def _by_window(self, aim: Aim, limit: float, steps_in_x: int = 0) -> Outcome:
         ksp, iterates, z = self._ksp, self._iterates, self._preconditioned()
-        if iterates and ksp.atol > DEFAULT_ATOL and not self.account.pc_is_exact:
-            enough = min(ksp.atol / (petsc_ksp.tested_norm(ksp, ksp.getRhs(), z) or 1), LOOSEST)
-            aim = aim._replace(reduction=max(aim.reduction, enough))
-        request = Request(ksp.getRhs(), z, aim, limit, self._client.show)
+        request = Request(ksp.getRhs(), z, self._within_atol(aim), limit, self._client.show)
         outcome = self.iteration().solve(request, ksp.getSolution(), steps_in_x or self._steps)
         self._client.counts.inner_steps += outcome.steps
         if not outcome.has_arrived:
@@ -186,6 +188,13 @@ class TakeoverSolver(LinearSolver):
         reason = _Reason.CONVERGED_RTOL if iterates else _Reason.CONVERGED_ITS
         petsc_ksp.show_result(ksp, 1, left, reason)
         return outcome
+
+    def _within_atol(self, aim: Aim) -> Aim:
+        ksp = self._ksp
+        if not (self._iterates and ksp.atol > DEFAULT_ATOL) or self.account.pc_is_exact:
+            return aim
+        first = petsc_ksp.tested_norm(ksp, ksp.getRhs(), self._preconditioned())
+        return aim._replace(reduction=max(aim.reduction, min(ksp.atol / (first or 1), LOOSEST)))
 
     def _by_stock(self, aim: Aim | None, limit: float) -> Outcome:
         ksp, system, show = self._ksp, self.system, self._client.show
@@ -248,6 +257,10 @@ class TakeoverSolver(LinearSolver):
         b, x = self._ksp.getRhs(), self._ksp.getSolution()
         self.system.multiply_plainly(x, self.residual)
         self.residual.aypx(-1.0, b)
+        return self._measure_residual()
+
+    def _measure_residual(self) -> tuple[float, float]:
+        b, x = self._ksp.getRhs(), self._ksp.getSolution()
         norm, left, self.step_length = self.space.norms(b, self.residual, x)
         self.left_of_residual = left / (norm or 1)
         return norm, left

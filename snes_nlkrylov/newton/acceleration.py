@@ -17,6 +17,7 @@ from .._petsc.snes import (
     set_norms,
     take_jacobian_domain_error,
 )
+from ..constants import CONTRACTS_WELL
 from ..linear.solver import Client
 from .payoff import Bill
 from .shortcuts import Shortcuts
@@ -48,7 +49,7 @@ class Acceleration:
         self._last_called: Iterate | None = None
         #: The iterate before the last step, if shortcuts have led away from it.
         self._bypassed: Iterate | None = None
-        self._has_begun = self._has_stepped = self._holds_lag = False
+        self._has_begun = self._has_stepped = self._holds_lag = self._keeps_matrix = False
         steps.linear.begin(self._ksp, client)
 
     def arrive(self) -> None:
@@ -72,7 +73,8 @@ class Acceleration:
         here = self._take_shortcuts(iteration)
         # Step 4: the Jacobian.
         is_fresh = not self._ends_on_kept_matrix(here, iteration)
-        has_jacobian = self._linearise(here, is_fresh)
+        had_matrix, self._keeps_matrix = steps.has_matrix, self._keeps_pc_matrix()
+        has_jacobian = self._linearise(here, is_fresh and not self._keeps_matrix)
         # Step 5: the tests of the basin.
         if here is not start and not self._confirms(start, here, has_jacobian):
             here, is_fresh = start, True
@@ -81,7 +83,8 @@ class Acceleration:
         self._bypassed = start if here is not start else None
         if self._bypassed:
             snes.setFunctionNorm(here.norm)
-        if has_jacobian and iteration == 1 and self._wants_first_probe() and self._f.equal(here.f):
+        wants_probe = self._wants_first_probe(iteration) if had_matrix else False
+        if has_jacobian and wants_probe and self._f.equal(here.f):
             self._probe()
         if not self._may_go_on():
             return False
@@ -102,6 +105,10 @@ class Acceleration:
             self._show_whole_update(self._bypassed)
         if has_converged:
             steps.end(self._x, self._f)
+            if self._keeps_matrix and self._terms.ends_fresh:
+                self._renew_pc_matrix()
+                take_jacobian_domain_error(self._snes)
+                steps.linear.pc.note_end_of_solve()
         elif self._has_begun:
             steps.linear.lose_pc("the last solve failed")
         if shortcuts and self._has_begun:
@@ -111,8 +118,9 @@ class Acceleration:
         """Of a solve that has converged."""
         counts, steps, shortcuts = self._client.counts, self._snes.its, self._shortcuts
         trials, replaced = (shortcuts.trials, shortcuts.steps_replaced) if shortcuts else (0, 0.0)
-        stock = self._steps.linear.steps_of_stock_solve(self._ksp)
-        return Bill(counts, steps, trials, replaced + self._has_tightened(), stock, overhead)
+        linear, replaced = self._steps.linear, replaced + self._has_tightened()
+        stock = linear.steps_of_stock_solve(self._ksp)
+        return Bill(counts, steps, trials, replaced, stock, overhead, linear.nests)
 
     def start_over(self) -> None:
         """The next iterate is the start again."""
@@ -156,13 +164,13 @@ class Acceleration:
 
     def _take_shortcuts(self, iteration: int) -> Iterate:
         shortcuts, start = self._shortcuts, self._steps.here
-        if not (shortcuts and shortcuts.purity.allows_shortcuts):
+        if not (shortcuts and self._steps.purity.allows_shortcuts):
             return start
         # A program may count on its limit to end a solve that has wandered.
         is_late = iteration > 0 and iteration + LAST_CHANCES >= self._terms.stopping.max_it
         if is_late or not shortcuts.are_worth_trying(iteration):
             return start
-        if shortcuts.purity.is_on_trial and not self._probe():
+        if self._steps.purity.is_on_trial and not self._probe():
             return start
         here = shortcuts.take(iteration, self._evaluate)
         if here.norm > start.norm and PetscLineSearch(self._snes).keeps_old_norm():
@@ -173,13 +181,27 @@ class Acceleration:
     def _ends_on_kept_matrix(self, here: Iterate, iteration: int) -> bool:
         """Only -snes_nlkrylov_final_jacobian false allows that."""
         steps, shortcuts = self._steps, self._shortcuts
-        if self._terms.ends_fresh or not (shortcuts and shortcuts.purity.allows_shortcuts):
+        if self._terms.ends_fresh or not (shortcuts and self._steps.purity.allows_shortcuts):
             return False
         if not (steps.has_matrix and steps.linear.system.has_entries):
             return False
         steps_left = self._terms.stopping.max_it - iteration
         has_pc = not steps.linear.account.why_pc_is_unusable
         return has_pc and steps.planner.kept_matrix_ends_sooner(here.norm, steps_left)
+
+    def _keeps_pc_matrix(self) -> bool:
+        """J follows x by itself, so a step with an old matrix for the PC is still Newton's."""
+        steps, terms = self._steps, self._terms
+        if not (terms.may_skip_assembly and steps.has_matrix and steps.purity.allows_shortcuts):
+            return False
+        # The solve must end on a new one in any case.
+        is_last = terms.ends_fresh and steps.planner.is_within_reach()
+        has_moved = steps.planner.matrix_age > 2 * CONTRACTS_WELL
+        return not (is_last or has_moved) and steps.linear.keep_matrix(self._renew_pc_matrix)
+
+    def _renew_pc_matrix(self) -> bool:
+        self._keeps_matrix, self._last_called = False, self._steps.here
+        return self._linearise(self._steps.here, is_fresh=True)
 
     def _linearise(self, point: Iterate, is_fresh: bool) -> bool:
         """False if the Jacobian callback has flagged a domain error, and may have given up."""
@@ -190,10 +212,10 @@ class Acceleration:
         if not is_fresh:
             return True
         steps.linear.pc.release()
-        self._assemble(snes, self._x)
+        steps.linear.assembly_calls = self._assemble(snes, self._x)
         self._client.counts.jacobians += 1
         # The loop ignores the flag unless it is told to check, but it would not take a shortcut.
-        heeds_flag = point is not self._origin or checks_jacobian_domain(snes)
+        heeds_flag = self._origin not in (None, point) or checks_jacobian_domain(snes)
         if heeds_flag and steps.space.anywhere(has_jacobian_domain_error(snes)):
             steps.has_matrix = False
             return False
@@ -212,13 +234,15 @@ class Acceleration:
         self._shortcuts.undo()
         return False
 
-    def _wants_first_probe(self) -> bool:
+    def _wants_first_probe(self, iteration: int) -> bool:
         """A probe costs a residual, which a single solve repays only if assemblies are dear."""
         linear = self._steps.linear
-        if not self._shortcuts:
-            return False
-        purity, prices = self._shortcuts.purity, linear.account.prices
+        purity, prices = self._steps.purity, linear.account.prices
         if purity.is_probed or purity.is_refuted:
+            return False
+        if self._terms.may_skip_assembly:
+            return linear.nests
+        if not (self._shortcuts and iteration == 1):
             return False
         if self._steps.matrix_is_shared or linear.is_preonly_and_inexact:
             return False
@@ -231,12 +255,11 @@ class Acceleration:
 
     def _probe(self) -> bool:
         """Call the residual again, and leave f as it was. True if it has given the same bits."""
-        assert self._shortcuts
         here = self._steps.here
         self._call_residual()
         agrees = self._f.equal(here.f)
         here.f.copy(self._f)
-        self._shortcuts.purity.note_probe(agrees)
+        self._steps.purity.note_probe(agrees)
         return agrees
 
     def _evaluate(self, point: Iterate) -> None:

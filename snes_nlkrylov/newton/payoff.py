@@ -36,17 +36,21 @@ class Bill(NamedTuple):
     stock_applications: float
     #: The price of our own calls and vector work, for each step and each trial.
     overhead: float
+    #: Whether each product with J costs a residual that the price of an application leaves out.
+    is_nested: bool
 
     def saving(self, prices: Prices) -> float:
         """In units of one of Newton's steps."""
         counts = self.counts
-        solve = prices.set_up + self.stock_applications * prices.application
+        product = prices.residual * self.is_nested
+        solve = prices.set_up + self.stock_applications * (prices.application + product)
         step = prices.residual + prices.assembly + solve
         ours = (
             (self.newton_steps + self.trials) * (prices.residual + self.overhead)
             + counts.jacobians * prices.assembly
             + counts.set_ups * prices.set_up
             + counts.applications * prices.application
+            + counts.products * product
         )
         return self.newton_steps + self.steps_replaced - ours / step
 

@@ -6,7 +6,7 @@ from functools import cached_property
 
 from ..constants import CONTRACTS_WELL
 from ..records import Counts
-from .basin import Basin, Purity
+from .basin import Basin
 from .history import PastSolves
 from .planner import newton_steps
 from .steps import Iterate, NewtonSteps
@@ -25,8 +25,6 @@ class Shortcuts:
     def __init__(self, steps: NewtonSteps) -> None:
         self._steps, self._linear, self._space = steps, steps.linear, steps.space
         self._past, self._step = PastSolves(steps.space), steps.space.vector()
-        self.purity = Purity()
-        self.forget()
 
     @cached_property
     def _basin(self) -> Basin:
@@ -35,7 +33,6 @@ class Shortcuts:
 
     def forget(self) -> None:
         self._past.forget()
-        self.purity.forget()
 
     def begin(self, floor: float, counts: Counts, note: Callable[[str], None]) -> None:
         """`floor` is the ‖f‖ at which the solve, or its linear solver, is content."""
@@ -49,7 +46,6 @@ class Shortcuts:
             self._past.note_solve(steps.start, steps.here.x)
         else:
             self._past.forget()
-        self.purity.solves += has_converged
         del self._note
 
     def are_worth_trying(self, iteration: int) -> bool:

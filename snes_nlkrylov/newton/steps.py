@@ -9,11 +9,12 @@ from petsc4py import PETSc
 from .._petsc.calls import COMPLEX, TINY
 from ..constants import CONTRACTS_WELL, LOOSEST, NEARLY_WHOLE
 from ..krylov.space import Size
+from ..linear.nested_solver import NestedSolver
 from ..linear.preconditioner import Changes
-from ..linear.takeover import TakeoverSolver
 from ..records import Aim, Stopping
 from .history import LastRoot
 from .planner import Planner
+from .purity import Purity
 
 #: So many steps before the limit on iterations are Newton's own, at the KSP's accuracy.
 LAST_CHANCES = 3
@@ -46,12 +47,14 @@ class Terms:
     may_tighten: bool
     #: Whether the last step must have a new Jacobian.
     ends_fresh: bool
+    #: Whether a step may go without a call of the Jacobian callback, as J follows x by itself.
+    may_skip_assembly: bool
 
 
 class NewtonSteps:
     """Follows Newton's iterates, learns from each step, and sets the aim of the next."""
 
-    def __init__(self, linear: TakeoverSolver) -> None:
+    def __init__(self, linear: NestedSolver) -> None:
         self.linear, self.space = linear, linear.space
         self._iterates = [Iterate(*self.space.block(3).vecs) for _ in range(3)]
         self._move, self._defect = self.space.block(2).vecs
@@ -59,6 +62,7 @@ class NewtonSteps:
         #: The solve's start; the point that the next step sets out from, and the one before.
         self.start = Iterate(self.space.vector(), self.space.vector(), PETSc.Vec())
         self.here, self.before = self._iterates[:2]
+        self.purity = Purity()
         self._forget()
 
     def _forget(self) -> None:
@@ -92,7 +96,9 @@ class NewtonSteps:
         x.copy(self.start.x)
         f.copy(self.start.f)
         self.start.norm = here.norm
-        return goes_on and terms.recycle is not False
+        if not (goes_on := goes_on and terms.recycle is not False):
+            self.purity.forget()
+        return goes_on
 
     def arrive(self, x: PETSc.Vec, f: PETSc.Vec, is_last: bool = False) -> None:
         """Take the point that a step of Newton's loop has reached."""
@@ -115,6 +121,7 @@ class NewtonSteps:
     def end(self, x: PETSc.Vec, f: PETSc.Vec) -> None:
         """The solve has converged."""
         self.arrive(x, f, is_last=True)
+        self.purity.solves += 1
         distance = self._last_root.replace(x, self.start.x)
         if distance and self.start.norm:
             self.planner.error_per_norm = distance / self.start.norm

@@ -340,7 +340,7 @@ class Driver:
             counts.products = max(counts.products, counts.inner_steps * facts.iterates)
         elif kept.steps.linear.is_preonly_and_inexact:
             self.choice = Choice(Level.PLAIN, _INEXACT_PC)
-        elif self.choice.level is Level.SHORTCUTS and kept.is_impure:
+        elif self.choice.level is Level.SHORTCUTS and kept.steps.purity.is_refuted:
             self.choice = Choice(Level.LINEAR, "the residual depends on more than x")
         elif self.choice.level is Level.SHORTCUTS and kept.steps.matrix_is_shared:
             self.choice = Choice(Level.LINEAR, "the residual or a monitor fills the matrix")

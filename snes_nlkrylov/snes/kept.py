@@ -6,12 +6,13 @@ from functools import partial
 from petsc4py import PETSc
 
 from .._petsc.ksp import is_monitored, show_step
+from .._petsc.matrices import follows_solution
 from .._petsc.snes import time_step
 from ..extras.bounded_steps import BoundedSteps
 from ..krylov.machine import has_room
 from ..linear.account import Prices
+from ..linear.nested_solver import NestedSolver
 from ..linear.solver import Client
-from ..linear.takeover import TakeoverSolver
 from ..matrix_free.problem import Problem
 from ..matrix_free.subroutine import InnerSolver
 from ..newton.acceleration import Acceleration
@@ -34,7 +35,7 @@ class Kept:
 
     def __init__(self, x: PETSc.Vec, method: Method, settings: Settings, has_shells: bool) -> None:
         self.key, self._settings = self.key_for(x, settings, has_shells), settings
-        self.steps = NewtonSteps(TakeoverSolver(x, settings.sizes(method), has_shells))
+        self.steps = NewtonSteps(NestedSolver(x, settings.sizes(method), has_shells))
         self._shortcuts: Shortcuts | None = None
         self._payoffs = {Level.SHORTCUTS: Payoff(), Level.LINEAR: Payoff()}
 
@@ -47,11 +48,6 @@ class Kept:
         """Whether its vectors leave enough memory to the application. Collective."""
         k, m = (min(count, x.getSize()) for count in (settings.k, settings.m))
         return has_room(x, 3 * (m + k) + OTHER_VECTORS)
-
-    @property
-    def is_impure(self) -> bool:
-        """Whether the residual has been seen to depend on more than x."""
-        return bool(self._shortcuts and self._shortcuts.purity.is_refuted)
 
     def paying_level(self, choice: Choice) -> Choice:
         """The choice, or the highest level below it that is not paused."""
@@ -100,10 +96,13 @@ class Kept:
         # A search for the best length is misled by steps that are accurate only in the error.
         is_exact = facts.wants_newtons_steps or settings.level == "linear"
         may_loosen = facts.search_takes_good_steps and not is_exact
-        may_tighten = not (snes.getUseEW() or facts.differenced or facts.has_own_test)
+        may_tighten = not (snes.getUseEW() or facts.has_own_test)
+        may_skip = facts.differenced and not is_exact and follows_solution(snes)
         stopping = choices.stopping(snes, norm, facts.has_own_test)
         recycle, ends_fresh = settings.recycle, settings.final_jacobian
-        return Terms(stopping, time_step(snes), recycle, may_loosen, may_tighten, ends_fresh)
+        return Terms(
+            stopping, time_step(snes), recycle, may_loosen, may_tighten, ends_fresh, may_skip
+        )
 
     def acceleration(
         self,

@@ -7,7 +7,8 @@ from models import LU, Program, Reaction
 from several_roots import FAMILIES, faults, run
 from support import raises
 
-from snes_nlkrylov.newton.basin import Basin, Purity
+from snes_nlkrylov.newton.basin import Basin
+from snes_nlkrylov.newton.purity import Purity
 
 pytestmark = pytest.mark.mpi
 
