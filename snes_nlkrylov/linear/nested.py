@@ -17,7 +17,7 @@ from .iteration import STAGNATES
 from .system import KspSystem
 
 #: A solve on P leaves this part of the mismatch, which the step leaves anyway.
-WITHIN_MISMATCH = 0.5
+WITHIN_MISMATCH = 0.3
 #: Where P misses J by more, a solve on it is no better than one application of the PC.
 POOR_MATCH = 0.6
 #: The last solve on P aims for this part of the goal, as a miss costs a product.
@@ -53,6 +53,7 @@ class Nested:
 
     def forget(self) -> None:
         self._lacks_terms = self._stagnates = False
+        self._mismatch_when_new = math.inf
 
     @property
     def loosest(self) -> float:
@@ -87,10 +88,14 @@ class Nested:
 
     def step(self, goal: float, matrix_is_new: bool) -> None:
         """`goal` is the norm of the window's residual that would end the solve."""
+        if matrix_is_new:
+            self.mismatch = min(self.mismatch, self._mismatch_when_new)
         before = self.window.residual_norm
         next(gcr(self.window, lambda: self._pair(goal)))
         self._stagnates = self.window.residual_norm > STAGNATES * before
-        self._lacks_terms |= matrix_is_new and self.mismatch > LACKS_TERMS
+        if matrix_is_new:
+            self._mismatch_when_new = self.mismatch
+            self._lacks_terms |= self.mismatch > LACKS_TERMS
 
     def _pair(self, goal: float) -> Pair:
         """The earlier pairs take what they can of the residual, and P takes the rest."""
@@ -107,7 +112,7 @@ class Nested:
         if self.mismatch > POOR_MATCH:
             self._outer.precondition(earlier.residual, direction)
         else:
-            reduction = min(left / (earlier.residual_norm or TINY), WITHIN_MISMATCH * POOR_MATCH)
+            reduction = min(left / (earlier.residual_norm or TINY), POOR_MATCH / 2)
             self._solve(self._outer.unweighted(earlier.residual).copy(rest), direction, reduction)
         self._inner.multiply(direction, foretold)
         self._space.add(foretold, (source, 1.0), (earlier.residual, -1.0))
