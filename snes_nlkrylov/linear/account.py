@@ -35,6 +35,10 @@ TYPICAL = {
     PcKind.EXPENSIVE: Prices(20, 70, 150, 12),
     PcKind.DIRECT: Prices(20, 70, 300, 25),
 }
+#: Geometric multigrid has no hierarchy to find, and PETSc's default smoothers are dear.
+GEOMETRIC = TYPICAL[PcKind.EXPENSIVE]._replace(set_up=90, application=23)
+#: The callbacks of a program on a structured grid, as measured on PETSc's tutorials.
+ON_A_GRID = {"residual": 2, "assembly": 20}
 #: A PC that is exact without being a factorisation holds inner solves, which outweigh all else.
 WHOLE_SOLVER = TYPICAL[PcKind.EXPENSIVE]._replace(application=1000)
 #: An entry of a factor costs so many of a product's in a solve. Factoring costs more solves with
@@ -112,9 +116,10 @@ class Account:
         steps = max(outcome.steps, 1)
         if pc_is_old:
             self._waste += max(steps - 1 - self.expected_steps(outcome.reduction), 0)
-            self.age = (
-                outcome.reduction ** (1 / steps) if steps > 1 else min(self.age, outcome.reduction)
-            )
+            if self.pc_is_exact:
+                # A single step may gain more than it is asked to, so it only bounds the age.
+                rate = outcome.reduction ** (1 / steps)
+                self.age = rate if steps > 1 else min(self.age, rate)
         elif outcome.has_arrived and not self._is_measured:
             self.rate, self._is_measured = digits(outcome.reduction) / steps, True
             self._lowest_rate = min(self._lowest_rate, self.rate or math.inf)
@@ -138,7 +143,7 @@ def estimate_prices(pc: PETSc.PC, kind: PcKind, space: Space) -> Prices:
         return _of_factors(entries, fill, is_native)
     if kind is PcKind.CHEAP and space.anywhere(bool(block_types(pc) - _CHEAP_BLOCKS)):
         return TYPICAL[PcKind.DIRECT]
-    return TYPICAL[kind]
+    return GEOMETRIC if pc.getType() == "mg" else TYPICAL[kind]
 
 
 def _of_factors(entries: float, factor_entries: float, is_native: bool) -> Prices:

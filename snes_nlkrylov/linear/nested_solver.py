@@ -72,6 +72,7 @@ class NestedSolver(TakeoverSolver):
             not (self.system.has_entries or self.system.is_singular or self.system.free)
             and matrix.getType() not in MATRIX_FREE
             and can_multiply(matrix)
+            and not self._client.is_on_a_grid
             and petsc_ksp.iterates(ksp)
             and ksp.max_it >= CYCLE_STEPS
             and not ksp.getComputeSingularValues()

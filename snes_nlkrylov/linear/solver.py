@@ -17,6 +17,7 @@ from ..records import Aim, Counts, Outcome, PcKind, Sizes
 from ..stopwatch import Timed, untimed
 from .account import (
     FACTORED_DIGITS,
+    ON_A_GRID,
     PATIENCE,
     TYPICAL,
     WHOLE_SOLVER,
@@ -30,6 +31,8 @@ from .preconditioner import KeptPreconditioner
 from .stock import StockMethod
 from .system import KspSystem
 
+#: A PC is seen to be worth keeping if its matrix has changed by no more than this part.
+SLIGHT_CHANGE = 0.05
 #: A way to solve: it takes the aim and the most steps.
 Way = Callable[[Aim, float], Outcome]
 
@@ -44,6 +47,10 @@ class Client:
     needs_stock_method: bool = False
     #: Prices that replace the estimate; None if there are none yet.
     prices: Callable[[], Prices | None] = lambda: None
+    #: Whether the callbacks are taken to be as cheap as a stencil.
+    is_on_a_grid: bool = False
+    #: Whether nothing suggests that the solve is one of many.
+    is_alone: bool = False
     #: These take words for the monitor, and each step of our iterations.
     note: Callable[..., None] = lambda text, again=False: None
     show: Show | None = None
@@ -136,6 +143,9 @@ class LinearSolver:
             return account.why_pc_is_unusable
         if self._iterates and not self.has_room(self._ksp.max_it / 2):
             return "few steps are allowed"
+        # A single solve has no later ones in which to win back what a try has lost.
+        if self._client.is_alone and account.age > SLIGHT_CHANGE and not account.pc_is_exact:
+            return "the Jacobian has moved"
         return (
             account.set_up_cause(reduction)
             if self._iterates or account.pc_is_exact
@@ -203,8 +213,10 @@ class LinearSolver:
         if self._client.needs_stock_method or system.is_singular:
             return self._by_stock
         if not self.kind.is_cheap:
-            # Differenced products are too dear to spend on slow modes for a PC that may not last.
-            return self._by_stock if system.is_differenced and not is_old else self._by_window
+            # Slow modes repay their cost only over several solves on one PC.
+            is_brief = self._client.is_alone or (system.is_differenced and not is_old)
+            keeps_ksp = is_brief and not (is_old and self.account.pc_is_exact)
+            return self._by_stock if keeps_ksp else self._by_window
         # Only the window keeps an old PC away from the unknowns that a bound now holds.
         if system.free and is_old:
             return self._by_window
@@ -259,6 +271,8 @@ class LinearSolver:
         if self.kind is PcKind.EXPENSIVE and account.pc_is_exact:
             is_factored = account.rate >= FACTORED_DIGITS and self.pc.pc.getType() in SHELLS
             prices = TYPICAL[PcKind.DIRECT] if is_factored else WHOLE_SOLVER
+        if self._client.is_on_a_grid:
+            prices = prices._replace(**ON_A_GRID)
         prices = prices._replace(
             assembly=max(prices.assembly, self.assembly_calls * prices.residual)
         )

@@ -115,7 +115,7 @@ class TakeoverSolver(LinearSolver):
         `preconditioned` gives M⁻¹b, which the caller may have already. `first` runs as it begins.
         """
         ksp, self._iterates = self._ksp, petsc_ksp.iterates(self._ksp)
-        if cause := self.set_up_cause(max(aim.reduction, TIGHTEST)):
+        if cause := self.set_up_cause(aim.resolved(ksp.rtol * self._iterates).reduction):
             self._set_up_ahead()
         else:
             self.pc.hold()
@@ -163,10 +163,9 @@ class TakeoverSolver(LinearSolver):
 
     def _solve_within(self, aim: Aim, steps_in_x: int = 0) -> Outcome:
         """Solve to what the aim and the KSP's tolerance ask together."""
-        # A forcing term has set the KSP's tolerance only now. On new factors it would be exact.
-        is_exact = (self.account.pc_is_exact and self.pc.is_old) or not self._iterates
+        # A forcing term has set the KSP's tolerance only now.
         aim = aim._replace(may_tighten=aim.may_tighten and not self.system.is_differenced)
-        aim = aim.resolved(0.0 if is_exact else self._ksp.rtol)
+        aim = aim.resolved(self._ksp.rtol if self._iterates else 0.0)
         if self.pc.is_old and self.system.is_differenced:
             aim = aim._replace(reduction=max(aim.reduction, DIFFERENCING_ERROR))
         return self._solve(aim, steps_in_x)
@@ -217,7 +216,9 @@ class TakeoverSolver(LinearSolver):
             show(steps, left)
         is_direct = self.kind is PcKind.DIRECT and steps <= 2 and not self.pc.is_old
         if self._iterates and not is_direct:
-            return Outcome(steps, wanted, has_arrived=True)
+            # A single step may have gained far more than it was asked to.
+            reduction = min(wanted, self.left_of_residual) if steps == 1 else wanted
+            return Outcome(steps, reduction, has_arrived=True)
         # A PC's name does not tell whether it is exact. The residual after it does.
         if system.rows:
             b = system.weighted(ksp.getRhs(), self._spare)

@@ -10,7 +10,7 @@ from .._petsc.callbacks import with_traps
 from .._petsc.linesearch import PetscLineSearch
 from .._petsc.matrices import application_sets_lag
 from .._petsc.pc import get_over_failure, reuses, set_reuse
-from .._petsc.snes import Loop, Reason, run_with_hook
+from .._petsc.snes import Loop, Reason, run_with_hook, time_step
 from .._petsc.vectors import unlock
 from ..records import Counts
 from ..stopwatch import Timed
@@ -101,10 +101,10 @@ class NewtonLoop:
             set_reuse(pc, was_reused)
 
 
-class SmallSeries:
-    """Runs the loop for small solves that go on from their last root, where a hook costs too much.
+class PlainSeries:
+    """Runs the loop with no hook, for solves that are too small for us or whose level is paused.
 
-    Such a start is warm, so no last resort would follow.
+    They go on from their last root or serve a TS, so no last resort would follow.
     """
 
     def __init__(self) -> None:
@@ -114,7 +114,9 @@ class SmallSeries:
         self._root, self._is_open = root.copy(self._root), True
 
     def goes_on(self, snes: PETSc.SNES) -> bool:
-        return self._is_open and snes.getSolution().equal(self._root) and not has_bounds(snes)
+        if not self._is_open or has_bounds(snes):
+            return False
+        return bool(time_step(snes)) or snes.getSolution().equal(self._root)
 
     def solve(self, snes: PETSc.SNES, loop: Loop) -> None:
         try:

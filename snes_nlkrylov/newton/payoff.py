@@ -9,9 +9,9 @@ from ..records import Counts
 #: A level's savings count up to so many of Newton's steps, so that a change for the worse shows.
 MOST_CREDIT = 4.0
 #: The solves for which a level that has lost is left, at first and at most.
-FIRST_PAUSE, LONGEST_PAUSE = 4, 64
+FIRST_PAUSE, LONGEST_PAUSE = 4, 256
 #: Our Python calls around a step of Newton's take as long as a pass over so many entries.
-AROUND_PYTHON = 6e5
+AROUND_PYTHON = 2e6
 #: Our other work around it: passes over a vector, and products.
 AROUND_PASSES, AROUND_PRODUCTS = 25, 3
 #: A product reads a value and an index of half its width for each entry.
@@ -61,10 +61,10 @@ class Payoff:
     def __init__(self) -> None:
         self._balance, self._pause, self._solves_left = 0.0, FIRST_PAUSE, 0
 
-    def is_due(self) -> bool:
+    def stays_paused(self) -> bool:
         """Each call is one solve that the level might have."""
         self._solves_left -= 1
-        return self._solves_left < 0
+        return self._solves_left >= 0
 
     def note(self, saving: float) -> None:
         self._balance = min(self._balance + saving, MOST_CREDIT)

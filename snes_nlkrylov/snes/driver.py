@@ -27,7 +27,7 @@ from ..matrix_free.residual import Residual
 from ..matrix_free.solve import PythonSolve
 from ..matrix_free.subroutine import InnerSolver, Subroutine
 from ..matrix_free.workspace import Workspace
-from ..newton.loop import NewtonLoop, SmallSeries, get_over_failed_pc
+from ..newton.loop import NewtonLoop, PlainSeries, get_over_failed_pc
 from ..newton.steps import Terms
 from ..records import Counts, Method, PcKind, Statistics, WindowUse
 from ..stopwatch import Timed, untimed
@@ -88,7 +88,7 @@ class Driver:
         self._kept: Kept | None = None
         #: Whether the process has too little memory left for our dense algebra.
         self._is_cramped = False
-        self._series = SmallSeries()
+        self._series = PlainSeries()
         self._waypoints: Waypoints | None = None
         #: The last solve's work, level and set-up.
         self._counts, self.choice = Counts(), Choice(None, "no solve has begun")
@@ -158,8 +158,8 @@ class Driver:
         self._counts, self._outcome = Counts(), "an exception ended the solve"
         self._meter, self._timed = meter, meter.stopwatch if meter else untimed
         try:
-            if self._series.goes_on(snes):
-                ending = self._go_on_with_small_series(snes, loop)
+            if self._series.goes_on(snes) and (not self._kept or self._kept.stays_paused()):
+                ending = self._go_on_with_series(snes, loop)
             else:
                 self._series.end()
                 ending = self._choose_and_solve(snes, loop, subroutine)
@@ -171,7 +171,7 @@ class Driver:
             raise cause from cause.__cause__
         self._conclude(snes, ending)
 
-    def _go_on_with_small_series(self, snes: PETSc.SNES, loop: Loop) -> Ending | None:
+    def _go_on_with_series(self, snes: PETSc.SNES, loop: Loop) -> Ending | None:
         self._timed(self._series.solve)(snes, loop)
         self._counts.jacobians = self._counts.set_ups = snes.getIterationNumber()
         self._note_level(snes)
@@ -271,7 +271,8 @@ class Driver:
         if self.settings.scale is not None and not self._is_guest and snes.getConvergedReason() > 0:
             self._in_python(snes, True, monitor=monitor).balance(waypoints.start)
         needs_hook = waypoints.bt_creeps or search.is_natural() or application_sets_lag(snes)
-        if self._is_small and snes.getConvergedReason() > 0 and not needs_hook:
+        is_idle = self._is_small or (self._kept and not kept)
+        if is_idle and snes.getConvergedReason() > 0 and not needs_hook:
             self._series.begin(x)
         self._note_level(snes)
         return ending_of_newton(snes.getConvergedReason(), newton.pc_has_failed)
@@ -286,8 +287,9 @@ class Driver:
     ) -> tuple[Client, Callable[[float], Terms]]:
         """What our linear solves need to know of this solve. Its terms depend on the first ‖f‖."""
         assert self.facts
-        inner = self.resources.inner
-        client = kept.client(self.facts, self._counts, self._timed, self._meter, monitor, inner)
+        watchers = self._timed, self._meter, monitor, self.resources.inner
+        is_first = not (kept.steps.purity.solves or time_step(snes))
+        client = kept.client(self.facts, self._counts, *watchers, is_first)
         return client, partial(kept.terms, snes, self.facts, self.choices)
 
     def _by_projected_newton(

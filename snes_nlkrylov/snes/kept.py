@@ -49,23 +49,30 @@ class Kept:
         k, m = (min(count, x.getSize()) for count in (settings.k, settings.m))
         return has_room(x, 3 * (m + k) + OTHER_VECTORS)
 
+    @property
+    def _is_wary(self) -> bool:
+        """Whether to forgo doubtful gains, which a user who gives a level or costs wants."""
+        is_asked_for = self._settings.level != "auto" or self.steps.space.dimension < SMALL
+        return self._settings.costs == "estimate" and not is_asked_for
+
+    def stays_paused(self) -> bool:
+        """True takes one solve off the pause of the linear level."""
+        return self._payoffs[Level.LINEAR].stays_paused()
+
     def paying_level(self, choice: Choice) -> Choice:
         """The choice, or the highest level below it that is not paused."""
-        if choice.level is Level.SHORTCUTS and not self._payoffs[Level.SHORTCUTS].is_due():
+        if choice.level is Level.SHORTCUTS and self._payoffs[Level.SHORTCUTS].stays_paused():
             choice = Choice(Level.LINEAR, "shortcuts have lately cost more than they saved")
-        if not self._payoffs[Level.LINEAR].is_due():
+        if self.stays_paused():
             return Choice(Level.PLAIN, "our linear solves have lately cost more than the KSP's")
         return choice
 
     def settle(self, acceleration: Acceleration) -> None:
         """Charge a solve that has converged to the highest level that has worked in it."""
-        linear, settings = self.steps.linear, self._settings
-        if settings.recycle is False:
+        linear = self.steps.linear
+        if self._settings.recycle is False:
             return
-        # A user who asks for a level wants it whatever the size. Given costs have another unit.
-        is_asked_for = settings.level != "auto" or linear.space.dimension < SMALL
-        is_charged = settings.costs == "estimate" and not is_asked_for
-        bill = acceleration.bill(is_charged * overhead(linear.space, linear.system.entries))
+        bill = acceleration.bill(self._is_wary * overhead(linear.space, linear.system.entries))
         level = Level.SHORTCUTS if bill.trials else Level.LINEAR
         self._payoffs[level].note(bill.saving(linear.account.prices))
 
@@ -77,8 +84,11 @@ class Kept:
         meter: Meter | None,
         monitor: Monitor | None,
         inner: InnerSolver | None,
+        is_first: bool,
     ) -> Client:
         client = Client(counts, timed, facts.ksp_is_inspected, partial(self._prices, meter))
+        client.is_on_a_grid = self._is_wary and facts.has_grid
+        client.is_alone = self._is_wary and is_first
         client.note = monitor.note if monitor else client.note
         client.show = partial(show_step, inner.ksp) if inner and is_monitored(inner.ksp) else None
         return client

@@ -63,6 +63,8 @@ class Facts(NamedTuple):
     tests: bool
     has_own_test: bool
     bounded: bool
+    #: Whether the DM is a structured grid.
+    has_grid: bool
 
     @property
     def has_hooks(self) -> bool:
@@ -112,6 +114,7 @@ def read_facts(
         tests=tests and not petsc_snes.takes_fixed_steps(snes),
         has_own_test=petsc_snes.has_own_test(snes),
         bounded=has_bounds(snes),
+        has_grid=snes.getDM().getType() == "da",
     )
 
 
