@@ -15,7 +15,7 @@ _UNCHOSEN, _NATURAL = b"nlkrylov_bt", b"nlkrylov"
 #: These take the whole of a good step.
 _WHOLE_STEPS = _UNCHOSEN, _NATURAL, b"bt", b"basic", b"none"
 #: These keep no state between steps, and take about the whole step near a root.
-_STATELESS = *_WHOLE_STEPS, b"cp"
+_STATELESS = *_WHOLE_STEPS, b"cp", b"l2", b"secant"
 #: The default of maxstep, and that of maxlambda, which has taken its place.
 _NO_LONGEST = 1e8, 1.0
 _CUBIC = 3

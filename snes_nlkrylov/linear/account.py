@@ -50,6 +50,8 @@ EXACT_DIGITS = 4.0
 FACTORED_DIGITS = 13.0
 #: A try may take so many times the steps that it is expected to.
 PATIENCE = 2
+#: A lone solve keeps its PC over so small a change, if a set-up costs this part of a solve.
+SLIGHT_CHANGE, FAIR_PART = 0.05, 0.25
 
 _DIRECT = "lu", "cholesky", "qr", "svd"
 #: Their set-up costs less than an assembly. None is PETSc's default before its first set-up.
@@ -107,6 +109,11 @@ class Account:
         ahead = digits(reduction) / (digits(self.age) or TINY) if self.pc_is_exact else 0.0
         is_due = (self._waste + max(ahead - 1, 0)) * self.prices.application >= self.prices.set_up
         return "slow convergence" if is_due else ""
+
+    def is_sure_to_last(self, reduction: float) -> bool:
+        """Whether the matrix has hardly changed, and a set-up is a fair part of a solve's cost."""
+        solve = self.expected_steps(reduction) * self.prices.application
+        return self.age <= SLIGHT_CHANGE and self.prices.set_up > FAIR_PART * solve
 
     def note_set_up(self) -> None:
         self.why_pc_is_unusable, self._waste, self._is_measured = "", 0.0, False

@@ -50,6 +50,12 @@ class KeptPreconditioner:
         """Whether it stays the same operator while the matrix changes."""
         return self._has_copy or self.pc.getType() in _SELF_CONTAINED
 
+    @property
+    def is_as_we_set_it_up(self) -> bool:
+        """Whether a set-up for the same matrix would change nothing on this rank."""
+        is_same = self.is_same_pc() and set_up_state(self.pc) == self._state_at_set_up
+        return is_same and self.is_self_contained
+
     def changes_here(self) -> Changes:
         """Those that this rank sees."""
         pc = self._ksp.getPC()
@@ -115,7 +121,7 @@ class KeptPreconditioner:
 
     def hold_if_old(self) -> None:
         # A new PC may finish its set-up in its first application, which a hold would prevent.
-        if self.is_old:
+        if self.is_old or (self._matrix and self._matrix.stateGet() != self._state_at_set_up):
             self.hold()
 
     def apply(self, r: PETSc.Vec, z: PETSc.Vec) -> None:

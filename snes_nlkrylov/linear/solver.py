@@ -31,8 +31,6 @@ from .preconditioner import KeptPreconditioner
 from .stock import StockMethod
 from .system import KspSystem
 
-#: A PC is seen to be worth keeping if its matrix has changed by no more than this part.
-SLIGHT_CHANGE = 0.05
 #: A way to solve: it takes the aim and the most steps.
 Way = Callable[[Aim, float], Outcome]
 
@@ -109,6 +107,12 @@ class LinearSolver:
         return self.system.is_differenced
 
     @property
+    def keeps_ksp(self) -> bool:
+        """A lone solve under an expensive PC has no later ones to win back what a try has lost."""
+        is_inexact = self.kind is PcKind.EXPENSIVE and not self.account.pc_is_exact
+        return self._client.is_alone and is_inexact
+
+    @property
     def work_vectors(self) -> int:
         return sum(len(each.space.vectors) for each in (self, self._iteration) if each)
 
@@ -125,11 +129,20 @@ class LinearSolver:
     def lose_pc(self, cause: str) -> None:
         self.account.why_pc_is_unusable = self.account.why_pc_is_unusable or cause
 
+    def note_failure(self, cause: str) -> None:
+        """The PC may be at fault, so not even the same matrix will keep it."""
+        self.lose_pc(cause)
+        self.system.checksum_at_set_up = None
+
     def note_matrix(self, operator: PETSc.Mat, matrix: PETSc.Mat, may_weigh: bool) -> bool:
         """The matrices have new values. True if the PC was made from this matrix and pattern."""
-        self._has_same_pattern = not self.space.anywhere(not self.pc.fits_here(matrix))
-        self.pc.is_old, self._pc_matrix = True, matrix
         self.system.read(operator, matrix, may_weigh)
+        is_unchanged = self.system.is_unchanged_here and self.pc.is_as_we_set_it_up
+        is_other, has_changed = self.space.maxima(not self.pc.fits_here(matrix), not is_unchanged)
+        self._has_same_pattern, self._pc_matrix = not is_other, matrix
+        self.pc.is_old = bool(is_other or has_changed or self.system.free)
+        if not self.pc.is_old:
+            self.account.note_set_up()
         if self.account.keeps_pc and BALANCED < self.system.drift < math.inf:
             self.lose_pc("rows have changed their units")
         is_same = self._has_same_pattern and self.pc.is_self_contained and not self.system.free
@@ -143,14 +156,10 @@ class LinearSolver:
             return account.why_pc_is_unusable
         if self._iterates and not self.has_room(self._ksp.max_it / 2):
             return "few steps are allowed"
-        # A single solve has no later ones in which to win back what a try has lost.
-        if self._client.is_alone and account.age > SLIGHT_CHANGE and not account.pc_is_exact:
-            return "the Jacobian has moved"
-        return (
-            account.set_up_cause(reduction)
-            if self._iterates or account.pc_is_exact
-            else "a new matrix"
-        )
+        if self.keeps_ksp and not account.is_sure_to_last(self._ksp.rtol):
+            return "a lone solve"
+        may_keep = self._iterates or account.pc_is_exact
+        return account.set_up_cause(reduction) if may_keep else "a new matrix"
 
     def set_up_now(self, cause: str) -> bool:
         """Set the PC up for the matrices last noted. False if that has failed on any rank."""
@@ -158,7 +167,7 @@ class LinearSolver:
         has_failed = not self.pc.set_up() or has_failed_here(self._ksp.getPC())
         self.note_set_up(cause)
         if has_failed := self.space.anywhere(has_failed):
-            self.lose_pc("the set-up failed")
+            self.note_failure("the set-up failed")
             get_over_failure(self.pc.pc)
         return not has_failed
 
@@ -171,7 +180,9 @@ class LinearSolver:
         if not self._has_same_pattern:
             self.kind = kind_of(self.pc.pc, self._pc_matrix)
             self._needs_prices = self._has_same_pattern = True
-        if cause and self.kind is not PcKind.NONE:
+        if not cause:
+            self.system.checksum_at_set_up = None
+        elif self.kind is not PcKind.NONE:
             self._client.counts.set_ups += 1
             self._client.note(f"set-up: {cause}", again=True)
 
@@ -186,7 +197,7 @@ class LinearSolver:
             if outcome.has_arrived or self._steps_left() <= 0:
                 break
         if not outcome.has_arrived:
-            self.lose_pc("the last solve failed")
+            self.note_failure("the last solve failed")
         return outcome._replace(steps=self._steps)
 
     def _tries(self, aim: Aim) -> Iterator[Outcome]:
@@ -210,13 +221,11 @@ class LinearSolver:
         system, is_old = self.system, self.pc.is_old
         if not self._iterates:
             return self._by_window
-        if self._client.needs_stock_method or system.is_singular:
+        if self._client.needs_stock_method or system.is_singular or self.keeps_ksp:
             return self._by_stock
         if not self.kind.is_cheap:
-            # Slow modes repay their cost only over several solves on one PC.
-            is_brief = self._client.is_alone or (system.is_differenced and not is_old)
-            keeps_ksp = is_brief and not (is_old and self.account.pc_is_exact)
-            return self._by_stock if keeps_ksp else self._by_window
+            # Differenced products are too dear to spend on slow modes for a PC that may not last.
+            return self._by_stock if system.is_differenced and not is_old else self._by_window
         # Only the window keeps an old PC away from the unknowns that a bound now holds.
         if system.free and is_old:
             return self._by_window

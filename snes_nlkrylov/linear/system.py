@@ -1,6 +1,7 @@
 """A KSP's matrix and PC as an operator for the window, with each row in its own unit."""
 
 import math
+import zlib
 
 import numpy as np
 from petsc4py import PETSc
@@ -23,7 +24,8 @@ class KspSystem(Operator):
     """Reads the sizes of the rows from each new matrix, and watches them change."""
 
     def __init__(self, space: Space, product: Apply, apply_pc: Apply, may_use_cg: bool) -> None:
-        self._sizes, self._sizes_at_set_up, spare = space.block(3).vecs
+        self._sizes, self._sizes_at_set_up, spare, self._probe = space.block(4).vecs
+        self._probe.setArray(np.sin(np.arange(*spare.getOwnershipRange()) ** 1.5) + 2)
         super().__init__(space, product, apply_pc, spare)
         self._tells_sizes: dict[str, bool] = {}
         #: These rise with each new matrix, and with each set-up of the PC.
@@ -34,6 +36,9 @@ class KspSystem(Operator):
         #: How many times more some rows have grown than others since then. An old PC is blind to
         #: those that have shrunk, and no norm shows it.
         self.drift = 1.0
+        #: A checksum of this rank's part of a product, now and at the set-up; None if unknown.
+        self._checksum: int | None = None
+        self.checksum_at_set_up: int | None = None
         #: The mean number of entries in a row.
         self.entries: float = LONG_ROW
         #: Whether the KSP tests the preconditioned residual, so that its PC is a fixed operator.
@@ -48,7 +53,10 @@ class KspSystem(Operator):
             self._tells_sizes[kind] = has_row_sizes(matrix, self._sizes)
             self.entries = (self._tells_sizes[kind] and entries_a_row(matrix)) or LONG_ROW
         if not self._tells_sizes[kind]:
+            self._checksum = None
             return
+        matrix.mult(self._probe, self._sizes)
+        self._checksum = zlib.crc32(self._sizes.array_r)
         row_sizes(matrix, self._sizes)
         sizes = self._sizes.array_r.real
         largest, self._spread = self._range_of(sizes)
@@ -58,6 +66,11 @@ class KspSystem(Operator):
             self.rows = self._sizes
         if max(self._spread, self._spread_at_set_up) < math.inf:
             self._measure_drift()
+
+    @property
+    def is_unchanged_here(self) -> bool:
+        """Whether the PC's matrix has the values that it had at the set-up."""
+        return self._checksum is not None and self._checksum == self.checksum_at_set_up
 
     @property
     def has_entries(self) -> bool:
@@ -79,7 +92,7 @@ class KspSystem(Operator):
 
     def note_set_up(self) -> None:
         self._spread_at_set_up, self.set_ups = self._spread, self.set_ups + 1
-        self.drift = 1.0
+        self.drift, self.checksum_at_set_up = 1.0, self._checksum
         if self._spread < math.inf:
             self._sizes.copy(self._sizes_at_set_up)
 

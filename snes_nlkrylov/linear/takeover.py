@@ -164,6 +164,8 @@ class TakeoverSolver(LinearSolver):
     def _solve_within(self, aim: Aim, steps_in_x: int = 0) -> Outcome:
         """Solve to what the aim and the KSP's tolerance ask together."""
         # A forcing term has set the KSP's tolerance only now.
+        if self.keeps_ksp and self.system.is_left:
+            aim = Aim(0.0)  # Asked for less, it may leave the true residual nearly as it is.
         aim = aim._replace(may_tighten=aim.may_tighten and not self.system.is_differenced)
         aim = aim.resolved(self._ksp.rtol if self._iterates else 0.0)
         if self.pc.is_old and self.system.is_differenced:

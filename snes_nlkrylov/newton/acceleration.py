@@ -83,8 +83,11 @@ class Acceleration:
         self._bypassed = start if here is not start else None
         if self._bypassed:
             snes.setFunctionNorm(here.norm)
-        wants_probe = self._wants_first_probe(iteration) if had_matrix else False
-        if has_jacobian and wants_probe and self._f.equal(here.f):
+        if (
+            has_jacobian
+            and self._wants_first_probe(iteration, had_matrix)
+            and self._f.equal(here.f)
+        ):
             self._probe()
         if not self._may_go_on():
             return False
@@ -234,15 +237,16 @@ class Acceleration:
         self._shortcuts.undo()
         return False
 
-    def _wants_first_probe(self, iteration: int) -> bool:
+    def _wants_first_probe(self, iteration: int, had_matrix: bool) -> bool:
         """A probe costs a residual, which a single solve repays only if assemblies are dear."""
         linear = self._steps.linear
         purity, prices = self._steps.purity, linear.account.prices
         if purity.is_probed or purity.is_refuted:
             return False
         if self._terms.may_skip_assembly:
-            return linear.nests
-        if not (self._shortcuts and iteration == 1):
+            return linear.nests and had_matrix
+        # A linear problem has no second iteration.
+        if not (self._shortcuts and iteration == int(self._terms.ends_fresh)):
             return False
         if self._steps.matrix_is_shared or linear.is_preonly_and_inexact:
             return False

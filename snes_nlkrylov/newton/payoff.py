@@ -13,7 +13,7 @@ FIRST_PAUSE, LONGEST_PAUSE = 4, 256
 #: Our Python calls around a step of Newton's take as long as a pass over so many entries.
 AROUND_PYTHON = 2e6
 #: Our other work around it: passes over a vector, and products.
-AROUND_PASSES, AROUND_PRODUCTS = 25, 3
+AROUND_PASSES, AROUND_PRODUCTS = 25, 4
 #: A product reads a value and an index of half its width for each entry.
 PASSES_AN_ENTRY = 1.5
 

@@ -174,7 +174,6 @@ def choose_level(facts: Facts, settings: Settings, size: int, max_funcs: int) ->
         ),
         "the line search lowers an objective (SNESSetObjective)": facts.has_objective,
         "the -snes_linesearch_type keeps state or cuts good steps": not facts.search_is_stateless,
-        "the KSP has a -ksp_monitor or a history": facts.ksp_is_inspected,
         "the operator is differenced (-snes_mf, -snes_mf_operator)": facts.differenced,
         "the unknowns have bounds": facts.bounded,
         "-snes_max_funcs leaves no evaluations to spare": 0 <= max_funcs < FEW_EVALUATIONS,
