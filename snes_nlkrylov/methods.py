@@ -29,7 +29,7 @@ class GMRESR(NonlinearKrylov):
 
 
 class GCRO(NonlinearKrylov):
-    """nlGCRO(m, k): m steps of GMRES on (I - VVᴴ)J, which skip what the window has found.
+    """nlGCRO(m, k): m steps of GMRES, or of any KSP, on (I - VVᴴ)J. They skip what V has found.
 
     -snes_type python -snes_python_type snes_nlkrylov.GCRO -snes_nlkrylov_m 20
     """

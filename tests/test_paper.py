@@ -224,9 +224,18 @@ def test_stock_ksp_as_subroutine(kind):
     assert_root(solve(problem, text, "GMRESR", "assembled"), solve(problem).x, 1e-10)
 
 
-def test_stock_gmres_takes_the_steps_of_our_arnoldi_process():
+@pytest.mark.parametrize("pc", ["jacobi", "gamg"])
+@pytest.mark.parametrize("kind", ["bcgs", "gmres", "fgmres", "tfqmr"])
+def test_stock_ksp_on_the_deflated_operator(kind, pc):
+    problem = Bratu(16)
+    text = f"-nlkrylov_ksp_type {kind} -pc_type {pc}"
+    assert_root(solve(problem, text, "GCRO", "assembled"), solve(problem).x, 1e-10)
+
+
+@pytest.mark.parametrize("method", ["GMRESR", "GCRO"])
+def test_stock_gmres_takes_the_steps_of_our_arnoldi_process(method):
     ours, stock = (
-        solve(Bratu(24), f"{paper(5, 4)} -snes_max_it 8 {text}", "GMRESR", "exact")
+        solve(Bratu(24), f"{paper(5, 4)} -snes_max_it 8 {text}", method, "exact")
         for text in ("", "-nlkrylov_ksp_type gmres")
     )
     np.testing.assert_allclose(ours.norms, stock.norms, rtol=1e-8)

@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 from .calls import COMPLEX, Int, Real, call, get, ignoring_errors, library
 from .layout import layout
+from .process import forget, retire_at_exit
 
 #: Matrix and PC types whose work is code of the application.
 SHELLS = "shell", "python"
@@ -14,6 +15,16 @@ SHELLS = "shell", "python"
 MATRIX_FREE = "mffd", *SHELLS
 _MATOP_MULT = 3
 _LAGS = "SNESGetLagJacobian", "SNESGetLagPreconditioner"
+
+
+class Shell:
+    """The context of a Python Mat of ours. A subclass supplies `mult`."""
+
+    def create(self, mat: PETSc.Mat) -> None:
+        retire_at_exit(mat)
+
+    def destroy(self, mat: PETSc.Mat) -> None:
+        forget(mat)
 
 
 def jacobian_of(snes: PETSc.SNES) -> tuple[PETSc.Mat, PETSc.Mat, bool]:

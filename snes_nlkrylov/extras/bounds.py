@@ -9,8 +9,7 @@ from petsc4py import PETSc
 
 from .._petsc.bounds import read_bounds
 from .._petsc.calls import COMPLEX, Array
-from .._petsc.matrices import MATRIX_FREE, nonzero_state
-from .._petsc.process import forget, retire_at_exit
+from .._petsc.matrices import MATRIX_FREE, Shell, nonzero_state
 from ..krylov.operator import Apply
 from ..krylov.space import Space
 
@@ -143,19 +142,13 @@ class ReducedMatrices:
         self._copy.destroy()
 
 
-class _Shell:
-    """The context of a Python Mat: J on the free unknowns, and the identity on the others."""
+class _Shell(Shell):
+    """J on the free unknowns, and the identity on the others."""
 
     product: Apply
 
     def __init__(self, free: PETSc.Vec, spare: PETSc.Vec) -> None:
         self._free, self._part = free, spare
-
-    def create(self, mat: PETSc.Mat) -> None:
-        retire_at_exit(mat)
-
-    def destroy(self, mat: PETSc.Mat) -> None:
-        forget(mat)
 
     def mult(self, mat: PETSc.Mat, v: PETSc.Vec, out: PETSc.Vec) -> None:
         self._part.pointwiseMult(v, self._free)

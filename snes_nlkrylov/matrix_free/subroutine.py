@@ -1,12 +1,14 @@
 """The paper's subroutine SR, which turns the window's residual into a direction and its image."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from petsc4py import PETSc
 
 from .._petsc import ksp as petsc_ksp
 from .._petsc.ksp import record_solve, show_step
+from .._petsc.matrices import Shell
 from .._petsc.pc import leave_pc_options_alone, set_inactive_dm
 from ..endings import Ending, Stop
 from ..krylov.cycle import Cycle
@@ -23,6 +25,22 @@ Reason = PETSc.KSP.ConvergedReason
 BROKEN_KSP = Reason.DIVERGED_NANORINF, Reason.DIVERGED_PCSETUP_FAILED
 
 
+class _Deflated(Shell):
+    """(I - VVᴴ)J, which is the operator of nlGCRO's inner solve."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+
+    def mult(self, mat: PETSc.Mat, direction: PETSc.Vec, image: PETSc.Vec) -> None:
+        self._problem.operator.mult(direction, image)
+        self.project(image)
+
+    def project(self, vec: PETSc.Vec) -> PETSc.Vec:
+        space, V = self._problem.space, self._problem.window.V
+        space.add(vec, (V, -space.dots((vec, V))[0]))
+        return vec
+
+
 class InnerSolver:
     """Runs SR. The user controls it through a KSP with the prefix `nlkrylov_`.
 
@@ -30,7 +48,8 @@ class InnerSolver:
     only carries options, monitors and the view. The SNES's KSP stays as the application made it.
     """
 
-    def __init__(self, snes: PETSc.SNES) -> None:
+    def __init__(self, snes: PETSc.SNES, deflates: bool) -> None:
+        self._deflates = deflates
         self.prefix = f"{snes.getOptionsPrefix() or ''}nlkrylov_"
         self.ksp = PETSc.KSP().create(snes.comm)
         # A KSP passes its prefix, tab level and DM on to its PC, so this comes before any is lent.
@@ -73,14 +92,31 @@ class InnerSolver:
         # Some stock methods take two products a step, and v̂ takes one more.
         steps = max(1, problem.jacobian.affordable_products(2 * task.steps + 1) // 2)
         ksp.setTolerances(rtol=task.rtol, max_it=steps)
-        ksp.setOperators(*ksp.getOperators())
-        problem.residual.timed(ksp.solve)(window.residual, window.inbox.direction)
+        with self._system(problem) as residual:
+            problem.residual.timed(ksp.solve)(residual, window.inbox.direction)
         reason, steps = ksp.getConvergedReason(), ksp.getIterationNumber()
         if reason in BROKEN_KSP:
             raise Stop(Ending.PRODUCT_NOT_FINITE)
         problem.counts.products += steps
         _record(problem, steps, ksp.getResidualNorm(), reason)
         return _with_image(problem, steps)
+
+    @contextmanager
+    def _system(self, problem: Problem) -> Iterator[PETSc.Vec]:
+        """Give the stock KSP the method's operator. Yields the right-hand side."""
+        (operator, matrix), window = self.ksp.getOperators(), problem.window
+        self.ksp.setOperators(operator, matrix)
+        if not (self._deflates and window.size):
+            yield window.residual
+            return
+        deflated = _Deflated(problem)
+        shell = PETSc.Mat().createPython(operator.getSizes(), deflated, operator.comm).setUp()
+        self.ksp.setOperators(shell, matrix)
+        try:
+            yield deflated.project(window.residual.copy(window.inbox.image))
+        finally:
+            self.ksp.setOperators(operator, matrix)
+            shell.destroy()
 
     @property
     def is_stock(self) -> bool:

@@ -51,7 +51,8 @@ _CITATION = r"""@misc{WernerWanMiedlarNlKrylov,
 class Resources:
     """The inner KSP, differences and workspace of the loops in Python, each made on first use."""
 
-    def __init__(self) -> None:
+    def __init__(self, method: Method) -> None:
+        self._method = method
         self.inner: InnerSolver | None = None
         self.work: Workspace | None = None
         #: What the workspace was made for.
@@ -62,7 +63,7 @@ class Resources:
     def inner_solver(self, snes: PETSc.SNES) -> InnerSolver:
         if self.inner and self.inner.prefix != f"{snes.getOptionsPrefix() or ''}nlkrylov_":
             self.inner = _destroy(self.inner)
-        self.inner = self.inner or InnerSolver(snes)
+        self.inner = self.inner or InnerSolver(snes, self._method.use is WindowUse.DEFLATE)
         return self.inner
 
     def pc(self, snes: PETSc.SNES) -> PETSc.PC:
@@ -83,7 +84,7 @@ class Driver:
         self.method, self._is_guest = method, is_guest
         self._chosen: dict[str, Any] = {}
         self.choices = Choices(bounds_tolerance=_PETSC_ZERO_TOLERANCE if is_guest else 0.0)
-        self.resources = Resources()
+        self.resources = Resources(method)
         self.ledger: Ledger | None = None
         self._kept: Kept | None = None
         #: Whether the process has too little memory left for our dense algebra.
@@ -121,9 +122,9 @@ class Driver:
             inner = self.resources.inner_solver(snes)
             inner.set_from_options(options)
             report_unused([inner.prefix + name for name in names if name.startswith("ksp_")])
-            if inner.is_stock and self.method != Method(WindowUse.NONE):
+            if inner.is_stock and (self.method.use is WindowUse.AUGMENT or not self.method.nested):
                 raise ValueError(
-                    f"-{inner.prefix}ksp_type works with snes_nlkrylov.GMRESR only, "
+                    f"-{inner.prefix}ksp_type works with snes_nlkrylov.GCRO and GMRESR only, "
                     "as each other class is defined by its own inner solve"
                 )
 

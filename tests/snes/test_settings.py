@@ -47,7 +47,7 @@ def test_combinations_that_make_no_sense():
     with raises(ValueError, "only nonlinear"):
         Orthomin(update="linear")
     with raises(ValueError, "GMRESR only"):
-        solve(cubic()[0], "-nlkrylov_ksp_type minres")
+        solve(cubic()[0], "-nlkrylov_ksp_type minres", "LGMRES")
 
 
 def test_one_instance_serves_one_snes():
