@@ -180,14 +180,14 @@ class FastReaction(Family):
 FAMILIES = Titration, Strut, Washboard, Decay, MildFirst, NearFold, FastReaction
 
 
-def run(seed, method, jitter=0.0, most_solves=None):
+def run(seed, method, jitter=0.0, most_solves=None, habit=""):
     """The roots up to the first failure, and what the callbacks have had to put up with."""
     random = np.random.default_rng(seed)
     model, solves = FAMILIES[seed % len(FAMILIES)](random), random.integers(8, 20)
     text = f"{random.choice([LU, ILU])} {random.choice([FULL_STEPS, '-snes_linesearch_type bt'])}"
     # Dear assemblies make the shortcuts bold.
     text += " -snes_nlkrylov_costs 1,50,50,1" * (method != "newtonls")
-    program = model.program = Program(model, f"{text} -snes_atol {ATOL}", method)
+    program = model.program = Program(model, f"{text} -snes_atol {ATOL} {habit}", method)
     states, model.last, complaints = [], model.start, set()
 
     def check_assembly():
@@ -213,24 +213,25 @@ def same_states(some, others):
     return len(some) >= len(others) and all(gap < 1e3 * ATOL for gap in gaps)
 
 
-def fault(seed):
+def fault(seed, habit=""):
     """How our run departs from Newton's. Nothing if it does not, or if Newton's is chaotic."""
-    newtons, usual = run(seed, "newtonls")
+    newtons, usual = run(seed, "newtonls", habit=habit)
     # From its first failure on, Newton has no path to hold ours against.
-    ours, complaints = run(seed, "GCRO", most_solves=len(newtons))
+    ours, complaints = run(seed, "GCRO", most_solves=len(newtons), habit=habit)
     if complaints - usual:
         return min(complaints - usual)
     if same_states(ours, newtons):
         return ""
     jitters = 1e-6, -1e-6, 1e-9, -1e-9
-    is_firm = all(same_states(run(seed, "newtonls", each)[0], newtons) for each in jitters)
+    peers = (run(seed, "newtonls", each, habit=habit)[0] for each in jitters)
+    is_firm = all(same_states(peer, newtons) for peer in peers)
     return "another state" if is_firm else ""
 
 
-def faults(seeds):
+def faults(seeds, habit=""):
     for seed in seeds:
         with np.errstate(all="ignore"):
-            found = fault(seed)
+            found = fault(seed, habit)
         destroy_solvers()
         if found:
             yield f"seed {seed}, {FAMILIES[seed % len(FAMILIES)].__name__}: {found}"

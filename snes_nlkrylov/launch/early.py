@@ -7,6 +7,7 @@ nothing of the package. The program still decides when and how PETSc starts.
 import atexit
 import importlib.util
 import json
+import mmap
 import os
 import sys
 import time
@@ -50,7 +51,12 @@ def _watch_libraries(ctypes: Any) -> None:
         load(library, *arguments, **keywords)
         has_option = PLAN["python_option"] in os.environ.get("PETSC_OPTIONS", "")
         is_safe = "petsc4py.PETSc" in sys.modules or isinstance(library, ctypes.PyDLL)
-        if has_option and not is_safe and library._name and hasattr(library, "PetscInitialize"):
+        if not (has_option and library._name):
+            return
+        if not hasattr(library, "PetscInitialize"):
+            if _has_private_petsc(library._name):
+                _drop_python_option()
+        elif not is_safe:
             _drop_python_option()
             _remove_marker()
             if is_first_rank():
@@ -58,6 +64,13 @@ def _watch_libraries(ctypes: Any) -> None:
                 leave_to_newton(f"ctypes has loaded PETSc with {library._name}; {advice}")
 
     ctypes.CDLL.__init__ = load_and_check
+
+
+def _has_private_petsc(path: str) -> bool:
+    """Gmsh's library holds a copy of PETSc that exports no symbol, and that reads the options."""
+    with suppress(OSError, ValueError), open(path, "rb") as file:
+        return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ).find(b"PETSC_OPTIONS") >= 0
+    return False
 
 
 def _watch_loading(loader: Any, embedding: Any) -> None:

@@ -60,6 +60,11 @@ class Nested:
         """On a good P a step gains this much, which is cheaper than a further step of Newton's."""
         return 1.0 if self._lacks_terms else LACKS_TERMS
 
+    @property
+    def matrix_has_aged(self) -> bool:
+        """Whether a P that was good when it was new has become poor."""
+        return self.mismatch > POOR_MATCH and not self._lacks_terms
+
     def matrix_resembles_operator(self, f: PETSc.Vec, pc_may_ignore_it: bool) -> bool:
         """False for a placeholder, and for a P of another scale or sign. It takes one product."""
         (direction, image, *_), (g, foretold, *_) = self.window.inbox, self._earlier.inbox

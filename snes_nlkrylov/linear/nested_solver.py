@@ -114,7 +114,7 @@ class NestedSolver(TakeoverSolver):
         system.read(self._pc_matrix, self._pc_matrix, may_weigh=True)
         # The solves on P are short and rough, so a small window serves them.
         k = max(sizes.k // 3, 1) * self.kind.is_cheap
-        inner_sizes = replace(sizes, m=sizes.m - sizes.m // 4, k=k, short_k=k)
+        inner_sizes = replace(sizes, m=max(2 * sizes.m // 3, 1), k=k, short_k=k)
         self._inner_system = system
         self._inner = Iteration(space, system, inner_sizes, self.kind.is_cheap)
         k = min(sizes.k, space.dimension)
@@ -161,7 +161,8 @@ class NestedSolver(TakeoverSolver):
         patience = self._matrix_account.affordable_steps(reduction)
         with suppress(Stop):
             while steps < ksp.max_it / 2 and progress.allows(nested.window.residual_norm):
-                if self._assemble and steps > patience and not self._renew_matrix():
+                is_due = steps > patience or (steps and nested.matrix_has_aged)
+                if self._assemble and is_due and not self._renew_matrix():
                     break
                 nested.step(goal, matrix_is_new=not self._assemble)
                 steps, norm = steps + 1, nested.window.residual_norm

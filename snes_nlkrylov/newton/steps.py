@@ -176,7 +176,7 @@ class NewtonSteps:
             before.z_size, before.pc_version = move, linear.pc_version
         # In ‖f‖ a good step may look poor, and large rows may hide a poor one. M⁻¹f tells both.
         # It costs an application, unless the next solve starts from it on the same PC.
-        is_clearly_good = by_norm * linear.system.imbalance < CONTRACTS_WELL
+        is_clearly_good = by_norm * linear.system.imbalance < CONTRACTS_WELL and not linear.nests
         pc_will_go = account.set_up_cause()
         if (
             is_last

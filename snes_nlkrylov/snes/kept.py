@@ -27,7 +27,7 @@ from .settings import Choices, Settings
 from .summary import Meter
 
 #: The work vectors beside the window, which has three for each of its m + k pairs under multigrid.
-OTHER_VECTORS = 50
+OTHER_VECTORS = 51
 
 
 class Kept:

@@ -93,6 +93,20 @@ def test_a_library_under_ctypes(tmp_path):
     assert_served_roots(execute(*RUN, sys.executable, "-c", advised, library, options=SUMMARY))
 
 
+def test_a_library_with_a_private_petsc_gets_no_python_option(tmp_path):
+    """The copy in Gmsh's wheel would call Python without its lock."""
+    need(shutil.which("cc"), "compilers")
+    source = """
+        #include <stdlib.h>
+        #include <string.h>
+        int start() { return strstr(getenv("PETSC_OPTIONS"), "-python") != 0; }
+    """
+    library = tmp_path / "libmesher.so"
+    execute("cc", "-shared", "-fPIC", "-xc", "-", "-o", library, stdin=source)
+    call = "import petsc4py.PETSc, ctypes, sys; print(ctypes.CDLL(sys.argv[1]).start())"
+    assert execute(*RUN, sys.executable, "-c", call, library).stdout.split() == ["0"]
+
+
 def test_a_library_named_like_petscs(tmp_path):
     need(shutil.which("cc"), "compilers")
     source = (

@@ -4,7 +4,19 @@ import re
 
 import numpy as np
 import pytest
-from models import GAMG, ILU, JACOBI, LU, Model, Program, Reaction, error, printed
+from models import (
+    FACTOR,
+    GAMG,
+    ILU,
+    JACOBI,
+    LU,
+    Model,
+    Program,
+    Reaction,
+    error,
+    factorisations,
+    printed,
+)
 from scipy import sparse
 from support import METHODS, WORLD
 
@@ -47,7 +59,7 @@ def test_a_level_that_loses_is_paused_and_tried_again(capfd):
 
 
 def test_a_level_that_pays_is_never_paused(capfd):
-    program = Program(Reaction(46), f"{LU} -snes_nlkrylov_level auto")
+    program = Program(Reaction(round(72 * WORLD.size**0.5)), f"{LU} -snes_nlkrylov_level auto")
     for _ in range(12):
         program.solve().assert_solved()
         assert level_of(program, capfd)[0] == "shortcuts"
@@ -121,7 +133,7 @@ def test_with_recycling_off_no_level_is_paused(capfd):
 
 def test_a_step_that_a_tighter_solve_saves_counts_as_a_gain():
     # Our Python calls are priced against a rank's share of the unknowns.
-    n = round(46 * WORLD.size**0.5)
+    n = round(72 * WORLD.size**0.5)
 
     def run(method):
         model = Reaction(n, rate=1e-4)
@@ -133,3 +145,54 @@ def test_a_step_that_a_tighter_solve_saves_counts_as_a_gain():
         return len(program.assemblies)
 
     assert run("GCRO") < 0.65 * run("newtonls")
+
+
+def linear_problem():
+    model = Reaction(12, rate=0.0)
+    return model, model.root
+
+
+@pytest.mark.parametrize("start", [None, 0.0], ids=["from the last root", "from zero"])
+def test_a_matrix_that_has_not_changed_is_factored_once(start):
+    model, root = linear_problem()
+    program, before = Program(model, LU), factorisations()
+    for factor in 1, -3, 10, 0.1:
+        model.root = factor * root
+        program.solve(start).assert_solved()
+    assert factorisations() - before == 1
+
+
+def test_a_change_that_keeps_the_rows_sizes_and_sums_is_seen():
+    program = Program(model := Reaction(12, rate=0.0), LU)
+    program.solve()
+    turn = sparse.diags([0.5, -0.5], [-1, 1], model.A.shape).multiply(model.A != 0)
+    model.A = sparse.csr_matrix(model.A + turn)
+    program.solve(0.0).assert_solved(1e-12)
+    assert program.iterations == 1
+
+
+def test_without_a_final_jacobian_a_linear_problem_is_assembled_once():
+    model, root = linear_problem()
+    program = Program(model, f"{LU} -snes_nlkrylov_final_jacobian false")
+    for factor in 1, -3, 10, 0.1:
+        model.root = factor * root
+        program.solve().assert_solved()
+    assert len(program.assemblies) == 1
+
+
+def test_a_lone_solve_under_multigrid_takes_the_steps_of_its_ksp():
+    def run(method):
+        program = Program(Reaction(46), f"{GAMG} -snes_nlkrylov_level auto", method)
+        program.solve().assert_solved()
+        return program.snes.getLinearSolveIterations()
+
+    assert run("GCRO") <= 1.1 * run("newtonls")
+
+
+def test_old_factors_are_iterated_no_further_than_the_ksp_asks():
+    text = f"{FACTOR} -ksp_rtol 1e-3 -snes_lag_jacobian 1 -snes_nlkrylov_costs 1,50,50,1"
+    program = Program(Reaction(12), text).solve()
+    before, program.model.root = factorisations(), 1.02 * program.model.root
+    program.solve().assert_solved()
+    assert factorisations() == before
+    assert program.snes.getLinearSolveIterations() <= 2 * program.iterations

@@ -3,6 +3,7 @@
 import math
 
 import pytest
+from draws import SEARCHES
 from models import LU, Program, Reaction
 from several_roots import FAMILIES, faults, run
 from support import raises
@@ -28,6 +29,11 @@ WITHOUT = {
 
 def test_runs_with_several_roots_keep_to_newtons_states():
     assert not list(faults(SEEDS))
+
+
+@pytest.mark.parametrize("habit", [f"-snes_linesearch_type {SEARCHES[-1]}", "-ksp_monitor"])
+def test_so_do_those_under_a_minimising_search_or_a_ksp_monitor(habit):
+    assert not list(faults(SEEDS[:42], habit))
 
 
 @pytest.mark.parametrize("name", WITHOUT)

@@ -92,11 +92,10 @@ def test_bounds_that_are_set_in_a_series_of_small_solves_hold():
     "habit",
     [
         lambda program: program.snes.setUpdate(lambda *_: None),
-        lambda program: program.ksp.setMonitor(lambda *_: None),
         add_check,
         lambda program: program.configure("-snes_lag_jacobian 1"),
     ],
-    ids=["hook", "KSP monitor", "check", "lag of 1"],
+    ids=["hook", "check", "lag of 1"],
 )
 def test_the_linear_level_keeps_the_factors_and_newtons_assemblies(habit, capfd):
     def run(method):
