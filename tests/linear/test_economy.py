@@ -190,9 +190,12 @@ def test_a_lone_solve_under_multigrid_takes_the_steps_of_its_ksp():
 
 
 def test_old_factors_are_iterated_no_further_than_the_ksp_asks():
-    text = f"{FACTOR} -ksp_rtol 1e-3 -snes_lag_jacobian 1 -snes_nlkrylov_costs 1,50,50,1"
-    program = Program(Reaction(12), text).solve()
-    before, program.model.root = factorisations(), 1.02 * program.model.root
-    program.solve().assert_solved()
-    assert factorisations() == before
-    assert program.snes.getLinearSolveIterations() <= 2 * program.iterations
+    def steps_a_solve(rtol):
+        text = f"{FACTOR} -ksp_rtol {rtol} -snes_lag_jacobian 1 -snes_nlkrylov_costs 1,50,50,1"
+        program = Program(Reaction(12), text).solve()
+        before, program.model.root = factorisations(), 1.02 * program.model.root
+        program.solve().assert_solved()
+        assert factorisations() == before
+        return program.snes.getLinearSolveIterations() / program.iterations
+
+    assert steps_a_solve(1e-3) < 0.6 * steps_a_solve(1e-10)
