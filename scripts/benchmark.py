@@ -1,8 +1,8 @@
 """Default GCRO against its best-tuned peers. Writes benchmark.md, .json and .png.
 
 With no part named, it runs those that this environment allows. Results join those already in the
-output folder, so parts can come from different environments. Only fem and iterative run under
-mpiexec; large and scale start ranks of their own. The part others also writes others.png.
+output folder, so parts can come from different environments. Only fem, iterative and differenced
+run under mpiexec; large and scale start ranks of their own. The part others also writes others.png.
 """
 
 import importlib.util
@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 from mpi4py import MPI  # before PETSc, whose wheels find the MPI library only once it is loaded
 from studies import (
+    differenced,
     evaluations,
     fem,
     large,
@@ -50,6 +51,7 @@ PARTS = {
     "others": Part(others.cases, others.rows, "Time in the solves of others' programs"),
     "fem": Part(fem.cases, fem.rows, "Time of finite-element solves"),
     "iterative": Part(fem.iterative_cases, fem.rows, "Time under iterative solvers"),
+    "differenced": Part(differenced.cases, differenced.rows, "Time under -snes_mf_operator"),
     "sequences": Part(sequences.cases, sequences.rows, "LinearGCRO's time in KSPSolve"),
     "methods": Part(methods.cases, methods.rows, "Time of each class, under cheap PCs"),
     "large": Part(large.cases, large.rows),
@@ -67,7 +69,7 @@ def _lack(part, plan):
     """What the part needs and does not have here, if anything."""
     has_dolfinx, under_hypre = (
         importlib.util.find_spec("dolfinx"),
-        ("iterative", "large", "sequences"),
+        ("iterative", "differenced", "large", "sequences"),
     )
     if part == "others" and not plan.reports:
         return "--reports FOLDER"
@@ -75,7 +77,7 @@ def _lack(part, plan):
         return "DOLFINx"
     if part in under_hypre and not PETSc.Sys.hasExternalPackage("hypre"):
         return "a PETSc with hypre"
-    if WORLD.size > 1 and part not in ("fem", "iterative"):
+    if WORLD.size > 1 and part not in ("fem", "iterative", "differenced"):
         return "to be started without mpiexec"
     is_compiled = part in ("times", "bounds", "scale") or (part == "methods" and not has_dolfinx)
     if is_compiled and not tutorials.are_available():

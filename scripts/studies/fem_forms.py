@@ -30,6 +30,8 @@ class Workload:
     rate: fem.Function | None = None
     #: The bilinear form from which the PC is built, if that is not the Jacobian.
     preconditioner: ufl.Form | None = None
+    #: That of a march by backward Euler, where a study needs it.
+    time_step: float | None = None
 
 
 @functools.cache

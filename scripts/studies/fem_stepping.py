@@ -35,6 +35,18 @@ class _Loop:
         self.snes, self.iterations = self.problem.solver, 0
         self.snes.setFromOptions()
         equip(workload, self.problem.A, self.snes.ksp.pc)
+        if "-snes_mf_operator" in workload.options:
+            self.conditions = list(workload.conditions)
+            self.snes.setJacobian(self._assemble_for_pc, self.problem.A, self.problem.A)
+
+    def _assemble_for_pc(self, snes, x, J, P):
+        """DOLFINx's own callback would assemble into the differenced operator too."""
+        problem = self.problem
+        _load(x, problem.u)
+        P.zeroEntries()
+        petsc.assemble_matrix(P, problem.preconditioner or problem.J, bcs=self.conditions)
+        P.assemble()
+        J.assemble()
 
     def solve(self, end_lap):
         for _ in self.schedule:
@@ -46,6 +58,11 @@ class _Loop:
 
     def close(self):
         self.snes.destroy()
+
+
+def _load(vector, function):
+    function.x.array[: vector.getLocalSize()] = vector.array_r
+    function.x.scatter_forward()
 
 
 def equip(workload, matrix, pc):
@@ -95,14 +112,9 @@ class _Integrator:
         self.ts.setFromOptions()
         self.snes, self.iterations = self.ts.getSNES(), 0
 
-    @staticmethod
-    def _load(vector, function):
-        function.x.array[: vector.getLocalSize()] = vector.array_r
-        function.x.scatter_forward()
-
     def _residual(self, ts, t, x, rate, f):
-        self._load(x, self.unknown)
-        self._load(rate, self.rate)
+        _load(x, self.unknown)
+        _load(rate, self.rate)
         with self.f.localForm() as local:
             local.set(0)
         petsc.assemble_vector(self.f, self.residual)
@@ -110,8 +122,8 @@ class _Integrator:
         self.f.copy(f)
 
     def _jacobian(self, ts, t, x, rate, shift, J, P):
-        self._load(x, self.unknown)
-        self._load(rate, self.rate)
+        _load(x, self.unknown)
+        _load(rate, self.rate)
         self.shift.value = shift
         P.zeroEntries()
         petsc.assemble_matrix(P, self.jacobian)
@@ -122,7 +134,7 @@ class _Integrator:
     def solve(self, end_lap):
         self.unknown.x.petsc_vec.copy(self.x)
         self.ts.solve(self.x)
-        self._load(self.x, self.unknown)
+        _load(self.x, self.unknown)
         self.iterations = self.ts.getSNESIterations()
         return self.ts.getConvergedReason() == PETSc.TS.ConvergedReason.CONVERGED_TIME
 

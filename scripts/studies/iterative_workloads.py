@@ -68,7 +68,8 @@ def cooling(domain, steps):
     T, step = _hot(domain), 4e-3
     previous = T.copy()
     form = _heat_balance(T, (T - previous) / step)
-    return Workload(form, T, f"-ksp_type gmres {HYPRE_3D}", schedule=march(previous, T, steps))
+    schedule = march(previous, T, steps)
+    return Workload(form, T, f"-ksp_type gmres {HYPRE_3D}", schedule=schedule, time_step=step)
 
 
 def quench(size):
@@ -161,4 +162,4 @@ def flame(size):
     change = (w - previous) / step + dot(grad(w), vortex) - burning
     form = (dot(change, v) + inner(grad(w), grad(v)) / 200) * quadrature(2)
     schwarz = "-ksp_type gmres -pc_type asm -sub_pc_type ilu"
-    return Workload(form, w, schwarz, schedule=march(previous, w, 15))
+    return Workload(form, w, schwarz, schedule=march(previous, w, 15), time_step=step)

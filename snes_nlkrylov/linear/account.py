@@ -76,6 +76,8 @@ class Account:
         self._is_measured = False
         #: The relative change of the matrix since the set-up.
         self.age = 0.0
+        #: Whether a single step has changed it so much that a try on the old PC would be wasted.
+        self.has_moved = False
         #: The lowest rate of a new PC, which estimates the rate with nothing recycled.
         self._lowest_rate = math.inf
 
@@ -105,6 +107,8 @@ class Account:
         """Why the PC is to be set up before a solve gains so much, or nothing if it is not."""
         if not self.keeps_pc:
             return self.why_pc_is_unusable or "a new matrix"
+        if self.has_moved:
+            return "the Jacobian has moved"
         # On old factors each step multiplies the error by about their age.
         ahead = digits(reduction) / (digits(self.age) or TINY) if self.pc_is_exact else 0.0
         is_due = (self._waste + max(ahead - 1, 0)) * self.prices.application >= self.prices.set_up
@@ -117,7 +121,7 @@ class Account:
 
     def note_set_up(self) -> None:
         self.why_pc_is_unusable, self._waste, self._is_measured = "", 0.0, False
-        self.age = 0.0
+        self.age, self.has_moved = 0.0, False
 
     def note_solve(self, outcome: Outcome, pc_is_old: bool) -> None:
         steps = max(outcome.steps, 1)

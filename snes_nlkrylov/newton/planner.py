@@ -27,6 +27,8 @@ PREDICTION_MARGIN = 2.0
 #: An assembly that costs under this part of a linear solve is not worth a solve more. Long solves
 #: gain their first digits most slowly, so several rough ones cost more than an accurate one.
 NEGLIGIBLE = 0.1
+#: Steps that are expected to fail may waste what they win, and this part of each matrix's price.
+STAKE = 0.02
 
 
 class Planner:
@@ -46,6 +48,8 @@ class Planner:
         self._small_step = 0.0
         #: The distance from which one Newton step ends the solve.
         self._reach = 0.0
+        #: What is left to waste on such steps, in prices of a new matrix.
+        self._credit = 0.0
 
     def begin_solve(self, stopping: Stopping, account: Account, change: float) -> None:
         """`change` is the relative change of the Jacobian that the application has announced."""
@@ -77,6 +81,16 @@ class Planner:
         self._set_lipschitz(lipschitz)
         self._curvature = curvature
 
+    def observe_assembly(self) -> None:
+        self.matrix_age, self._credit = 0.0, self._credit + STAKE
+
+    def observe_gamble(self, length: float, theta: float) -> None:
+        """A step on the kept matrix that was expected to fail has left θ of the error."""
+        self._credit -= self._price_of_step() / self._price_of_renewal()
+        if theta <= CONTRACTS_WELL:
+            self._credit += 1
+            self._lipschitz = min(self._lipschitz, 2 * theta / length)
+
     def observe_damping(self, length: float) -> None:
         """A line search has cut a step to this length, which is about 1/ω."""
         self._set_lipschitz(1 / length)
@@ -94,6 +108,7 @@ class Planner:
     def refute_shortcuts(self, longest_step: float) -> None:
         """The error that they rested on is in doubt. `longest_step` is that from before them."""
         self.error, self.longest_step = math.inf, longest_step
+        self._credit -= 1
         self._update_reach()
 
     def _set_lipschitz(self, lipschitz: float) -> None:
@@ -159,6 +174,15 @@ class Planner:
                 return False
             new *= new
         return True
+
+    def may_gamble(self) -> bool:
+        """Whether a new matrix is so dear that a step on the kept one is tried against the odds.
+
+        A search that lowers ‖f‖ cuts the steps of a bending beam, which contract well all the same.
+        """
+        is_dear = self._price_of_renewal() > PREDICTION_MARGIN * self._price_of_step()
+        is_doubted = not self.contraction(self.matrix_age) < CONTRACTS_WELL
+        return self._credit > 0 and is_dear and is_doubted
 
     def kept_matrix_ends_sooner(self, norm: float, steps_left: int) -> bool:
         """Whether steps on the kept matrix end the solve for less than an assembly and a step."""

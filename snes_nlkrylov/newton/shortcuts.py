@@ -97,7 +97,8 @@ class Shortcuts:
     def _kept_matrix_pays(self) -> bool:
         # The products of a shell may follow x, or read what the last residual call has left.
         has_entries = self._steps.has_matrix and self._linear.system.has_entries
-        return has_entries and self._steps.planner.kept_matrix_pays()
+        planner = self._steps.planner
+        return has_entries and (planner.kept_matrix_pays() or planner.may_gamble())
 
     def _predicted(self, start: Iterate, evaluate: Evaluate) -> Iterate | None:
         steps = self._steps
@@ -122,6 +123,8 @@ class Shortcuts:
             return None
         self._counts.secant_steps += 1
         reached, length, theta = self._try(start, here, evaluate)
+        if planner.may_gamble():
+            planner.observe_gamble(length, theta)
         if not reached:
             planner.matrix_age = 1.0
             return None

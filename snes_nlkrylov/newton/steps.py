@@ -114,9 +114,8 @@ class NewtonSteps:
         self._note_sizes(*sizes[:2])
         if linear.outcome.has_arrived and not linear.is_preonly_and_inexact:
             self._observe(sizes[2], sizes[3].length, is_last)
-            # A step that leaves θ changes J by 2θ. Beyond this a try on the old PC is wasted.
-            if self.planner.matrix_age > 2 * CONTRACTS_WELL:
-                linear.lose_pc("the Jacobian has moved")
+            # A step that leaves θ changes J by 2θ.
+            linear.account.has_moved |= self.planner.matrix_age > 2 * CONTRACTS_WELL
 
     def end(self, x: PETSc.Vec, f: PETSc.Vec) -> None:
         """The solve has converged."""
@@ -201,10 +200,11 @@ class NewtonSteps:
     ) -> None:
         """The matrices hold the Jacobian at `here`."""
         self.linear.system.free = free
+        self.linear.account.age += self.planner.matrix_age
         if not self.linear.note_matrix(operator, matrix, may_weigh=True):
             self.linear.lose_pc("the matrix changed")
-        self.linear.account.age += self.planner.matrix_age
-        self.has_matrix, self.planner.matrix_age = True, 0.0
+        self.has_matrix = True
+        self.planner.observe_assembly()
 
     def take_next_solve(
         self,
