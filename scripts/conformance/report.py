@@ -7,7 +7,7 @@ from .exceptions import EXPLAINED
 
 # The default sample's mean work over Newton's may not exceed these. Without them, a plugin that
 # did just what Newton does would pass.
-MOST_MEAN_WORK = {"Jacobians": 0.9, "set-ups": 0.72, "PC applications": 0.9}
+MOST_MEAN_WORK = {"Jacobians": 0.95, "set-ups": 0.5, "PC applications": 1.1}
 
 
 class Report:

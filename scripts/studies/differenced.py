@@ -54,9 +54,11 @@ def _compare(name, plan):
     def run(text, limit):
         return solve(_create(name, plan), text, limit, EVENTS)
 
-    peers = {label: f"{NEWTON} {text} {fem.PEER_LIMITS}" for label, text in PEERS.items()}
+    chosen = list(PEERS.items())[: plan.peers]
+    peers = {label: f"{NEWTON} {text} {fem.PEER_LIMITS}" for label, text in chosen}
     result = race.race(name, run, fem.ENTRANTS, plan.timings(3), peers, tolerance=fem.AGREEMENT)
-    return result | {"facts": {"unknowns": f"{_create(name, plan).unknown.x.petsc_vec.size:,}"}}
+    workload = _create(name, plan)
+    return result | {"facts": {"unknowns": f"{workload.unknown.x.petsc_vec.size:,}"}}
 
 
 def cases(plan):

@@ -35,7 +35,7 @@ class _Loop:
         self.snes, self.iterations = self.problem.solver, 0
         self.snes.setFromOptions()
         equip(workload, self.problem.A, self.snes.ksp.pc)
-        if "-snes_mf_operator" in workload.options:
+        if PETSc.Options(PREFIX).hasName("snes_mf_operator"):
             self.conditions = list(workload.conditions)
             self.snes.setJacobian(self._assemble_for_pc, self.problem.A, self.problem.A)
 

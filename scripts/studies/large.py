@@ -1,4 +1,6 @@
-"""Time, work and peak memory of a few time steps with a million unknowns in 3D, under hypre.
+"""Time, work and peak memory of a few time steps in 3D.
+
+One case has a million unknowns under hypre. The other has differenced products under ILU.
 
 Each solver has processes of its own, which run this module, since a peak of memory outlasts its
 cause. `nlkrylov compare` would make up to ten such runs, and does not measure memory.
@@ -17,11 +19,12 @@ import numpy as np
 from mpi4py import MPI
 
 from . import fem, race
+from .differenced import DIFFERENCED
 from .solving import EVENTS
 
 RANKS, STEPS = 2, 3
 #: Along each edge.
-CELLS, QUICK_CELLS = 100, 12
+CELLS, DIFFERENCED_CELLS, QUICK_CELLS = 100, 43, 12
 
 
 def _peak_bytes():
@@ -46,7 +49,7 @@ def _solve(cells, text, path):
         Path(path).write_bytes(pickle.dumps((run, peaks)))
 
 
-def _compare(cells, repeats):
+def _compare(cells, options, repeats):
     folders = filter(None, [str(Path(__file__).parents[1]), os.environ.get("PYTHONPATH")])
     # os.environ lacks what MPI_Init has put into this process's real environment.
     environment, peaks = os.environ | {"PYTHONPATH": os.pathsep.join(folders)}, {}
@@ -55,7 +58,7 @@ def _compare(cells, repeats):
 
     def launch(solver, limit):
         with tempfile.NamedTemporaryFile() as file:
-            words = [*command, str(cells), fem.ENTRANTS[solver], file.name]
+            words = [*command, str(cells), f"{fem.ENTRANTS[solver]} {options}", file.name]
             if subprocess.run(words, stdin=subprocess.DEVNULL, env=environment).returncode:
                 raise SystemExit(f"{solver} did not solve the large problem")
             run, peaks[solver] = pickle.load(file)
@@ -71,7 +74,14 @@ def _compare(cells, repeats):
 
 
 def cases(plan):
-    return {"cooling": partial(_compare, QUICK_CELLS if plan.quick else CELLS, plan.timings(1))}
+    set_ups = {
+        "cooling": (CELLS, ""),
+        "differenced cooling": (DIFFERENCED_CELLS, f"{DIFFERENCED} -pc_type bjacobi"),
+    }
+    return {
+        name: partial(_compare, QUICK_CELLS if plan.quick else cells, options, plan.timings(1))
+        for name, (cells, options) in set_ups.items()
+    }
 
 
 def rows(results):

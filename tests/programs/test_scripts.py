@@ -45,6 +45,18 @@ def test_benchmark_under_iterative_solvers(tmp_path):
     facts = results["large"]["cooling"]["facts"]
     assert facts["newtonls's peak MB"] >= facts["peak MB before solving"] > 0
     assert facts["GCRO's peak MB"] > 0
+    work = results["large"]["differenced cooling"]["work"]
+    assert work["GCRO"]["residuals"] < work["newtonls"]["residuals"]
+
+
+def test_benchmark_of_differenced_products(tmp_path):
+    need(importlib.util.find_spec("dolfinx"), "dolfinx")
+    need(PETSc.Sys.hasExternalPackage("hypre"), "hypre")
+    run("benchmark.py", tmp_path, "differenced", "--size=0.42", "--only=quench", "--no-tuned-peers")
+    results = json.loads((tmp_path / "benchmark.json").read_text())["differenced"]
+    assert len(results) == 2
+    for work in (result["work"] for result in results.values()):
+        assert work["GCRO"]["residuals"] < 0.8 * work["newtonls"]["residuals"]
 
 
 def test_benchmark_of_sequences_and_methods(tmp_path):
