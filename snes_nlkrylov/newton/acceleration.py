@@ -167,7 +167,7 @@ class Acceleration:
 
     def _take_shortcuts(self, iteration: int) -> Iterate:
         shortcuts, start = self._shortcuts, self._steps.here
-        if not (shortcuts and self._steps.purity.allows_shortcuts):
+        if not (shortcuts and self._steps.purity.is_trusted):
             return start
         # A program may count on its limit to end a solve that has wandered.
         is_late = iteration > 0 and iteration + LAST_CHANCES >= self._terms.stopping.max_it
@@ -184,7 +184,7 @@ class Acceleration:
     def _ends_on_kept_matrix(self, here: Iterate, iteration: int) -> bool:
         """Only -snes_nlkrylov_final_jacobian false allows that."""
         steps, shortcuts = self._steps, self._shortcuts
-        if self._terms.ends_fresh or not (shortcuts and self._steps.purity.allows_shortcuts):
+        if self._terms.ends_fresh or not (shortcuts and self._steps.purity.is_trusted):
             return False
         if not (steps.has_matrix and steps.linear.system.has_entries):
             return False
@@ -195,7 +195,7 @@ class Acceleration:
     def _keeps_pc_matrix(self) -> bool:
         """J follows x by itself, so a step with an old matrix for the PC is still Newton's."""
         steps, terms = self._steps, self._terms
-        if not (terms.may_skip_assembly and steps.has_matrix and steps.purity.allows_shortcuts):
+        if not (terms.may_skip_assembly and steps.has_matrix and steps.purity.is_trusted):
             return False
         # The solve must end on a new one in any case.
         is_last = terms.ends_fresh and steps.planner.is_within_reach()

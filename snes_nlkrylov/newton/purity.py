@@ -5,7 +5,7 @@ class Purity:
     """Test 6: whether the residual depends on x alone, and not on the iteration or on a state.
 
     In the first solve with shortcuts, f is called again at each iterate that they set out from,
-    and must give the same bits.
+    and must give the same bits. An old matrix for the PC needs one such call, after an assembly.
     """
 
     def __init__(self) -> None:
@@ -21,7 +21,7 @@ class Purity:
         return self._probed_in >= 0
 
     @property
-    def allows_shortcuts(self) -> bool:
+    def is_trusted(self) -> bool:
         return self.is_probed and not self.is_refuted
 
     @property

@@ -12,7 +12,7 @@ from ..krylov.space import Size
 from ..linear.nested_solver import NestedSolver
 from ..linear.preconditioner import Changes
 from ..records import Aim, Stopping
-from .history import LastRoot
+from .history import LastRoot, remember_root
 from .planner import Planner
 from .purity import Purity
 
@@ -120,6 +120,8 @@ class NewtonSteps:
     def end(self, x: PETSc.Vec, f: PETSc.Vec) -> None:
         """The solve has converged."""
         self.arrive(x, f, is_last=True)
+        if not self.purity.solves:
+            remember_root(x)  # The next solve may have a SNES of its own.
         self.purity.solves += 1
         distance = self._last_root.replace(x, self.start.x)
         if distance and self.start.norm:

@@ -272,7 +272,7 @@ class Driver:
         if self.settings.scale is not None and not self._is_guest and snes.getConvergedReason() > 0:
             self._in_python(snes, True, monitor=monitor).balance(waypoints.start)
         needs_hook = waypoints.bt_creeps or search.is_natural() or application_sets_lag(snes)
-        is_idle = self._is_small or (self._kept and not kept)
+        is_idle = self._is_small or (self._kept and not kept and not monitor)
         if is_idle and snes.getConvergedReason() > 0 and not needs_hook:
             self._series.begin(x)
         self._note_level(snes)
@@ -288,9 +288,10 @@ class Driver:
     ) -> tuple[Client, Callable[[float], Terms]]:
         """What our linear solves need to know of this solve. Its terms depend on the first ‖f‖."""
         assert self.facts
-        watchers = self._timed, self._meter, monitor, self.resources.inner
-        is_first = not (kept.steps.purity.solves or time_step(snes))
-        client = kept.client(self.facts, self._counts, *watchers, is_first)
+        inner = self.resources.inner
+        client = kept.client(
+            snes, self.facts, self._counts, self._timed, self._meter, monitor, inner
+        )
         return client, partial(kept.terms, snes, self.facts, self.choices)
 
     def _by_projected_newton(

@@ -16,6 +16,7 @@ from ..linear.solver import Client
 from ..matrix_free.problem import Problem
 from ..matrix_free.subroutine import InnerSolver
 from ..newton.acceleration import Acceleration
+from ..newton.history import resembles_last_root
 from ..newton.payoff import Payoff, overhead
 from ..newton.shortcuts import Shortcuts
 from ..newton.steps import NewtonSteps, Terms
@@ -78,20 +79,26 @@ class Kept:
 
     def client(
         self,
+        snes: PETSc.SNES,
         facts: Facts,
         counts: Counts,
         timed: Timed,
         meter: Meter | None,
         monitor: Monitor | None,
         inner: InnerSolver | None,
-        is_first: bool,
     ) -> Client:
         client = Client(counts, timed, facts.ksp_is_inspected, partial(self._prices, meter))
         client.is_on_a_grid = self._is_wary and facts.has_grid
-        client.is_alone = self._is_wary and is_first
+        client.is_alone = self._is_wary and not self._is_one_of_many(snes)
         client.note = monitor.note if monitor else client.note
         client.show = partial(show_step, inner.ksp) if inner and is_monitored(inner.ksp) else None
         return client
+
+    def _is_one_of_many(self, snes: PETSc.SNES) -> bool:
+        if self._settings.recycle is False:
+            return False
+        has_others = self.steps.purity.solves or time_step(snes)
+        return bool(has_others) or resembles_last_root(snes.getSolution())
 
     def _prices(self, meter: Meter | None) -> Prices | None:
         given = self._settings.costs

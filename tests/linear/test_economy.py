@@ -199,3 +199,21 @@ def test_old_factors_are_iterated_no_further_than_the_ksp_asks():
         return program.snes.getLinearSolveIterations() / program.iterations
 
     assert steps_a_solve(1e-3) < 0.6 * steps_a_solve(1e-10)
+
+
+def test_a_coloured_matrix_is_assembled_less_often_than_a_cheap_one():
+    def assemblies(colours):
+        program = Program(Reaction(24), JACOBI)
+
+        def call_residuals():
+            f = program.vec.duplicate()
+            for _ in range(colours):
+                program.snes.computeFunction(program.vec, f)
+
+        program.after_assembly = call_residuals
+        for _ in range(6):
+            program.solve().assert_solved(1e-6)
+            program.model.root = 1.05 * program.model.root
+        return len(program.assemblies)
+
+    assert assemblies(50) < assemblies(0)

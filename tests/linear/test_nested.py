@@ -204,3 +204,14 @@ def test_the_limit_on_steps_counts_the_outer_ones():
     text = f"{DIFFERENCED} -pc_type none -ksp_max_it 30"
     ours, newton = ours_and_newton(lambda method: Program(Approximated(), text, method).solve())
     assert newton.reason < 0 < ours.reason
+
+
+def test_a_structured_grid_nests_only_on_request():
+    def residuals(level):
+        grid = keep(PETSc.DMDA().create((2304,), stencil_width=1))
+        text = f"{DIFFERENCED} {ILU} -snes_nlkrylov_level {level}"
+        program = Program(Reaction(48), text, dm=grid)
+        program.solve().assert_solved(1e-6)
+        return len(program.residuals)
+
+    assert residuals("shortcuts") < residuals("auto") / 3

@@ -96,3 +96,19 @@ def test_misspelt_class_in_python(ranks):
 def test_misspelt_class_in_c(build):
     program = build(ROOT / "examples/bratu.c")
     assert_lists_the_classes(launch(1, program, "-python", MISSPELT, status=None))
+
+
+@pytest.mark.parametrize(
+    ("source", "text", "ranks"),
+    [("snes/tutorials/ex5.c", "-par 5", 2), ("snes/tutorials/ex5f.F90", "", 1)],
+    ids=["C", "Fortran"],
+)
+def test_a_compiled_program_nests_its_differenced_products(source, text, ranks, tutorial):
+    text += " -da_refine 4 -snes_mf_operator -snes_view -snes_converged_reason"
+
+    def residuals(solver):
+        output = launch(ranks, tutorial(source), text, solver)
+        assert "Nonlinear solve converged" in output
+        return int(re.search(r"number of function evaluations=(\d+)", output)[1])
+
+    assert residuals(OURS) < residuals(NEWTON) / 3
