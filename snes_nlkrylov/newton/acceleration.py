@@ -83,11 +83,8 @@ class Acceleration:
         self._bypassed = start if here is not start else None
         if self._bypassed:
             snes.setFunctionNorm(here.norm)
-        if (
-            has_jacobian
-            and self._wants_first_probe(iteration, had_matrix)
-            and self._f.equal(here.f)
-        ):
+        wants_probe = has_jacobian and self._wants_first_probe(iteration, had_matrix)
+        if wants_probe and self._f.equal(here.f):
             self._probe()
         if not self._may_go_on():
             return False
