@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 PACKAGE = Path(__file__).resolve().parents[1] / "snes_nlkrylov"
-CAPS = {"statements": 8000, "lines": 14_100, "files": 95}
+CAPS = {"statements": 8300, "lines": 14_800, "files": 100}
 
 
 def count_statements(source: str) -> int:

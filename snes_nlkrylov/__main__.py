@@ -1,16 +1,21 @@
 """The command line of `nlkrylov`. With no arguments it checks the installation."""
 
 import argparse
+import math
 import sys
+from contextlib import suppress
 
-from .launch.compare import PROGRAM_FAILED, compare
+from .launch.compare import compare
+from .launch.comparison import PROGRAM_FAILED
 from .launch.run import Launch, Refusal, run
+from .launch.tune import tune
 
 #: The names are repeated here, since importing the classes would start PETSc.
 _METHODS = {name.lower(): name for name in ("GCR", "GMRESR", "GCRO", "LGMRES", "Orthomin")}
 _ACTIONS = {
     "run": "run a PETSc program, unchanged, with our solver in each of its Newton solves",
     "compare": "run it under Newton and under us, and compare the times and the answers",
+    "tune": "find its fastest solver with the same answers, and write that to a file of options",
 }
 
 
@@ -20,6 +25,13 @@ def _count(text: str) -> int:
     return int(text)
 
 
+def _minutes(text: str) -> float:
+    with suppress(ValueError):
+        if float(text) > 0:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"takes a number above 0, not {text!r}")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="nlkrylov", description="With no arguments, it checks the installation."
@@ -27,14 +39,19 @@ def _parser() -> argparse.ArgumentParser:
     actions = parser.add_subparsers(dest="action", required=True)
     for name, purpose in _ACTIONS.items():
         add = actions.add_parser(name, help=purpose, description=purpose).add_argument
-        add(
-            "--method",
-            type=lambda text: _METHODS.get(text.lower(), text),
-            choices=list(_METHODS.values()),
-            default="GCRO",
-            help="the class (default: %(default)s)",
-        )
-        if name == "compare":
+        if name == "tune":
+            add("--output", metavar="FILE", default="nlkrylov.options", help="default: %(default)s")
+            add("--minutes", metavar="M", type=_minutes, default=math.inf, help="end in about M")
+        else:
+            add(
+                "--method",
+                type=lambda text: _METHODS.get(text.lower(), text),
+                choices=list(_METHODS.values()),
+                default="GCRO",
+                help="the class (default: %(default)s)",
+            )
+            add("--options", metavar="FILE", help="PETSc's options, to beat the program's own")
+        if name != "run":
             add("--json", metavar="FILE", help="also write all figures to this file")
             add("--solves", metavar="N", type=_count, help="stop each run after N solves")
         add("command", nargs=argparse.REMAINDER, metavar="COMMAND...", help="with its arguments")
@@ -53,7 +70,9 @@ def main() -> int:
     if not command:
         parser.error(f"{given.action} needs a command, such as: nlkrylov {given.action} ./program")
     try:
-        launch = Launch(command, given.method)
+        if given.action == "tune":
+            return tune(Launch(command), given.output, given.json, given.solves, given.minutes)
+        launch = Launch(command, given.method, given.options)
         if given.action == "run":
             run(launch)
         return compare(launch, given.json, given.solves)

@@ -61,6 +61,9 @@ class PetscLineSearch:
         call("SNESLineSearchSetType", self._handle, b"basic")
         call("SNESLineSearchSetDamping", self._handle, Real(length))
 
+    def ignore_options(self) -> None:
+        call("PetscObjectSetOptionsPrefix", self._handle, b"fixed_")
+
     def is_chosen(self) -> bool:
         return self._type() not in (None, _UNCHOSEN, _NATURAL)
 

@@ -57,10 +57,6 @@ def original_exception(error: BaseException) -> BaseException:
     return error
 
 
-def option_is_used(name: str) -> bool:
-    return bool(get("PetscOptionsUsed", c_int, None, name.encode()))
-
-
 def wants_help() -> bool:
     return bool(get("PetscOptionsHasHelp", c_int, None))
 

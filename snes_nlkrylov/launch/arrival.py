@@ -5,6 +5,7 @@ This module can be imported on any PETSc. `host` cannot.
 
 import atexit
 import functools
+import os
 import time
 from types import ModuleType
 from typing import Any
@@ -35,14 +36,17 @@ def _host() -> ModuleType | None:
     return host
 
 
-def install(method: str = "GCRO", **keywords: Any) -> None:
+def install(
+    method: str = "GCRO", *, options: str | os.PathLike[str] | None = None, **keywords: Any
+) -> None:
     """Serve every newtonls or vinewtonrsls SNES of this process, as `nlkrylov run` does.
 
-    `method` names the class. The keywords are those of the classes, and options beat them.
-    Another call changes them for later solvers.
+    `method` names the class, and `options` a file of PETSc's options that beat the program's own.
+    The keywords are those of the classes, and options beat them. Another call changes them for
+    later solvers.
     """
     if host := _host():
-        host.install(method, keywords)
+        host.install(method, options, keywords)
 
 
 def start_by_plan(plan: dict[str, Any], began: float, has_first_rank: bool) -> None:

@@ -1,29 +1,21 @@
 """`nlkrylov compare`: runs the program under Newton and under us, and reports the verdict."""
 
-import json
 import math
 import os
 import shlex
-import signal
 import sys
 from collections import Counter
-from pathlib import Path
-from typing import Any, NamedTuple
 
-from .run import NO_PETSC, Launch, Refusal
-from .trials import KINDS_OF_WORK, Trial, run_trial
-from .verdict import Agreement, Race, Times, judge, name_of, short
+from .comparison import MOST_TURNS, Comparison, Report, Result, conduct
+from .run import Launch
+from .trials import KINDS_OF_WORK, Solve, Trial
+from .verdict import Race, Times, name_of, short
 
-SAME, DIFFERENT, PROGRAM_FAILED = 0, 1, 2
 _LINEAR = "-snes_nlkrylov_level linear"
 _ROW_NAMES = {"set_ups": "set-ups", "pc_applications": "PC applications"}
-#: In these, MPICH, Open MPI and Slurm tell a process the number of ranks.
-_SIZE_VARIABLES = "PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS"
 #: No more runs are made once the times differ by this factor and by these seconds. The load of a
 #: shared machine rarely explains so much.
 _CLEAR_FACTOR, _CLEAR_SECONDS = 1.5, 0.2
-#: Each run costs the user time, and the best of three is seldom disturbed.
-_MOST_TURNS = 3
 #: Little can be gained if residuals take the first of these parts of Newton's time, or if
 #: assemblies and set-ups together take under the second.
 _MOSTLY_RESIDUALS, _LITTLE_TO_SAVE = 1 / 2, 1 / 3
@@ -31,105 +23,45 @@ _MOSTLY_RESIDUALS, _LITTLE_TO_SAVE = 1 / 2, 1 / 3
 _TOO_NOISY = 0.25
 
 
-class Result(NamedTuple):
-    """One of our set-ups against Newton."""
-
-    label: str
-    trial: Trial
-    agreement: Agreement
-    race: Race
-
-
-class NoVerdict(Refusal):
-    """The runs under Newton have left nothing to compare."""
-
-
-class Comparison:
-    """The runs of one program under Newton, against which any of our set-ups can be tried."""
-
-    def __init__(self, launch: Launch, most_solves: int | None) -> None:
-        self._launch, self._most_solves, self._runs = launch, most_solves, 0
-        # This run fills the caches of compilers and of files, so its time does not count.
-        warm_up = self._run_newton("Newton, to warm up")
-        self.newtons = [self._run_newton("Newton")]
-        self.scatter = judge(warm_up, self.newtons[0])
-
-    def _run(self, label: str, options: str | None) -> Trial:
-        self._runs += 1
-        return run_trial(self._launch, f"run {self._runs}, {label}", options, self._most_solves)
-
-    def _run_newton(self, label: str) -> Trial:
-        trial = self._run(label, None)
-        if trial.status:
-            message = f"the program itself fails: under Newton it ends with status {trial.status}"
-            raise NoVerdict(message, PROGRAM_FAILED)
-        if not trial.solves:
-            cause = f"no solve was served, as {trial.absence}." if trial.absence else NO_PETSC
-            raise NoVerdict(f"nothing to compare: {cause}", SAME)
-        return trial
-
-    def try_options(self, label: str, options: str) -> Result:
-        """Take turns with Newton until the race is clear, or the answers differ."""
-        ours: list[Trial] = []
-        while True:
-            ours.append(self._run(label, options))
-            if len(self.newtons) < len(ours):
-                self.newtons.append(self._run_newton("Newton"))
-            agreement = judge(self.newtons[0], ours[-1], _finite(self.scatter.largest()) or 0)
-            race = Race(self.newtons, ours)
-            faster, slower = sorted([race.newton.in_solves, race.ours.in_solves])
-            clear = max(faster * max(_CLEAR_FACTOR, 1 + race.noise), faster + _CLEAR_SECONDS)
-            if agreement.fault or len(ours) == _MOST_TURNS or slower > clear:
-                return Result(label, ours[-1], agreement, race)
-
-
 def compare(launch: Launch, json_path: str | None, most_solves: int | None) -> int:
-    if any(os.environ.get(name, "1") != "1" for name in _SIZE_VARIABLES):
-        raise Refusal("compare starts the ranks itself: write nlkrylov compare mpiexec ...")
-    report = {"same_answers": None, "time_ratio": None, "verdict": "the comparison did not finish"}
-    # Writing now reports a bad path before the runs, and not after them.
-    _write_json(json_path, report)
-    print("This runs the program more than once, so its output files are overwritten.", flush=True)
-    # The program has its own session, so it misses these signals. SystemExit ends its trial.
-    for number in signal.SIGINT, signal.SIGTERM, signal.SIGHUP:
-        if signal.getsignal(number) != signal.SIG_IGN:
-            signal.signal(number, lambda number, _: sys.exit(128 + number))
-    try:
-        report = _try_levels(launch, most_solves)
-        status = SAME if report["same_answers"] else DIFFERENT
-    except NoVerdict as ending:
-        status, report["verdict"] = ending.status, str(ending)
-    print(report["verdict"], flush=True)
-    _write_json(json_path, report)
-    return status
+    return conduct("compare", json_path, lambda: _try_levels(Comparison(launch, most_solves)))
 
 
-def _write_json(path: str | None, report: dict[str, Any]) -> None:
-    try:
-        if path is not None:
-            Path(path).write_text(json.dumps(report, indent=2) + "\n")
-    except OSError as error:
-        raise Refusal(f"--json {path}: {error.strerror}") from None
-
-
-def _try_levels(launch: Launch, most_solves: int | None) -> dict[str, Any]:
+def _try_levels(comparison: Comparison) -> Report:
     """Try the default level, and if need be the linear one. Print tables, and return the report."""
-    comparison = Comparison(launch, most_solves)
-    results = [default := comparison.try_options("nlKrylov", "")]
+    results = [default := _take_turns(comparison, "nlKrylov", "")]
     if default.agreement.fault or default.race.is_lost:
-        results.append(comparison.try_options("linear", _LINEAR))
-    newton, best = comparison.newtons[0], _best_command(launch, results)
+        results.append(_take_turns(comparison, "linear", _LINEAR))
+    newton, best = comparison.newtons[0], _best_command(comparison.launch, results)
     for solver in newton.by_solver | default.trial.by_solver:
         _print_table(solver, newton, results)
     print()
-    if comparison.scatter.fault:
-        scatter = short(comparison.scatter.largest())
-        print(f"Two runs under Newton differ too, by {scatter}, so little can be told.")
-    report = _as_json(newton, default) | {"best_command": best}
+    if default.trial.untaken:
+        print(default.trial.untaken)
+    report = as_json(newton, default) | {"best_command": best}
+    if not (default.race.is_won or default.agreement.fault):
+        hindrance = _hindrance(default, comparison.warm_up)
+        report["verdict"] = f"{sentence(default, hindrance)}; nlkrylov tune may find a gain"
     for linear in results[1:]:
-        report["linear_level"] = _as_json(newton, linear)
+        report["linear_level"] = as_json(newton, linear)
         print(f"At the linear level: {sentence(linear)}\nThe best command: {best}")
     return report
+
+
+def _take_turns(comparison: Comparison, label: str, options: str) -> Result:
+    """Take turns with Newton until the race is clear, or the answers differ."""
+    ours: list[Trial] = []
+    while True:
+        ours.append(comparison.run(label, options))
+        if ours[-1].status:
+            print(ours[-1].last_lines, file=sys.stderr)
+        if len(comparison.newtons) < len(ours):
+            comparison.run_newton()
+        *_, agreement, race = result = comparison.result(label, ours)
+        faster, slower = sorted([race.newton.in_solves, race.ours.in_solves])
+        clear = max(faster * max(_CLEAR_FACTOR, 1 + race.noise), faster + _CLEAR_SECONDS)
+        if agreement.are_same is False or len(ours) == MOST_TURNS or slower > clear:
+            return result
 
 
 def _best_command(launch: Launch, results: list[Result]) -> str:
@@ -137,6 +69,7 @@ def _best_command(launch: Launch, results: list[Result]) -> str:
     if not winners:
         return shlex.join(launch.command)
     flags = ["--method", launch.method] if launch.method != "GCRO" else []
+    flags += ["--options", launch.options_file] if launch.options_file else []
     command = shlex.join(["nlkrylov", "run", *flags, *launch.command])
     if min(winners, key=lambda result: result.race.ratio) is results[0]:
         return command
@@ -169,27 +102,39 @@ def _print_table(solver: str, newton: Trial, results: list[Result]) -> None:
         print(f"  {name:20}" + "".join(f"{cell:>12}" for cell in cells))
     solves = results[0].trial.of(solver)
     levels = Counter(solve.level for solve in solves if solve.level).most_common()
-    causes = Counter(solve.level_cause for solve in solves if solve.level_cause).most_common(1)
+    causes = _seconds_by_cause(solves).most_common(1)
     if parts := [f"{level} in {count} of {len(solves)} solves" for level, count in levels]:
         print("  level:", ", ".join(parts + [f"as {cause}" for cause, _ in causes]))
 
 
-def sentence(result: Result) -> str:
-    if result.agreement.fault:
-        return f"the answers differ: {result.agreement.fault}"
-    largest = result.agreement.largest()
+def _seconds_by_cause(solves: list[Solve]) -> Counter[str]:
+    """The time of the solves whose level was lowered, by its cause."""
+    seconds = Counter[str]()
+    for solve in filter(lambda solve: solve.level_cause, solves):
+        seconds.update({solve.level_cause: solve.seconds})
+    return seconds
+
+
+def sentence(result: Result, hindrance: str = "") -> str:
+    """`hindrance` is the cause of a draw or a loss."""
+    agreement, speed = result.agreement, _speed(result.race, hindrance)
+    if agreement.are_same is None:
+        return f"{speed}; cannot tell if the answers are the same, as {agreement.fault}"
+    if agreement.fault:
+        return f"the answers differ: {agreement.fault}"
+    largest = agreement.largest()
     answers = f"the answers agree to {short(largest)}" if largest else "the answers are identical"
-    return f"{_speed(result.race, result.trial)}; {answers}"
+    return f"{speed}; {answers}"
 
 
-def _speed(race: Race, trial: Trial) -> str:
+def _speed(race: Race, hindrance: str) -> str:
     if race.is_won:
         return _factors("fast", 1 / race.ratio, 1 / race.whole_ratio)
     draw = f"a draw within the noise of {race.noise * race.newton.in_solves:.2g} s"
     if not race.is_lost and race.noise > _TOO_NOISY:
         return f"no gain shown: {draw}, so try a longer run or a quieter machine"
     outcome = _factors("slow", race.ratio, race.whole_ratio) if race.is_lost else draw
-    return f"no gain: {outcome}{_hindrance(race.newton.shares, trial)}"
+    return f"no gain: {outcome}{hindrance and ', as '}{hindrance}"
 
 
 def _factors(word: str, *factors: float) -> str:
@@ -198,19 +143,22 @@ def _factors(word: str, *factors: float) -> str:
     return f"{in_solves} times as {word} in the solves, {in_all} in all"
 
 
-def _hindrance(shares: dict[str, float], trial: Trial) -> str:
-    """The likely cause of a draw or a loss, if the figures show one."""
+def _hindrance(result: Result, traced: Trial) -> str:
+    """The likely cause of a draw or a loss, if the figures show one. `traced` has the traits."""
+    shares, solves = result.race.newton.shares, result.trial.solves
     if shares["residuals"] >= _MOSTLY_RESIDUALS:
-        return f", as {shares['residuals']:.0%} of the time is in residuals"
-    causes = Counter(solve.level_cause for solve in trial.solves if solve.level == "plain")
-    if 2 * causes.total() > len(trial.solves) and (cause := causes.most_common(1)[0][0]):
-        return f", as {cause}"
+        return f"{shares['residuals']:.0%} of the time is in residuals"
+    causes = _seconds_by_cause([solve for solve in solves if solve.level == "plain"])
+    if 2 * causes.total() > sum(solve.seconds for solve in solves):
+        return causes.most_common(1)[0][0]
+    if not any("assembles" in solve.traits for solve in traced.solves):
+        return "there is no matrix to keep"
     if (saveable := shares["assemblies"] + shares["set_ups"]) < _LITTLE_TO_SAVE:
-        return f", as only {saveable:.0%} of the time is in assemblies and set-ups"
+        return f"only {saveable:.0%} of the time is in assemblies and set-ups"
     return ""
 
 
-def _as_json(newton: Trial, result: Result) -> dict[str, Any]:
+def as_json(newton: Trial, result: Result) -> Report:
     _, ours, agreement, race = result
     solvers = [
         {
@@ -224,7 +172,7 @@ def _as_json(newton: Trial, result: Result) -> dict[str, Any]:
         for solver in newton.by_solver | ours.by_solver
     ]
     return {
-        "same_answers": not agreement.fault,
+        "same_answers": agreement.are_same,
         "time_ratio": race.ratio,
         "whole_time_ratio": race.whole_ratio,
         "noise": race.noise,

@@ -185,12 +185,16 @@ def is_first_rank() -> bool:
 
 
 def leave_to_newton(cause: str, message: str = "the solves are left to Newton") -> None:
-    """Tell the user why no solve is served, and also the trial, if this is one."""
+    tell(f"{message}, as {cause}.", "absence", cause)
+
+
+def tell(message: str, topic: str, finding: str) -> None:
+    """Print the message. A trial hides that, so it finds the finding in a file."""
     if recording := PLAN.get("recording"):
-        with open(os.path.join(recording["folder"], "absence"), "w") as file:
-            file.write(cause)
+        with open(os.path.join(recording["folder"], topic), "w") as file:
+            file.write(finding)
     with suppress(ValueError):  # The program may have closed the stream.
-        print(f"nlkrylov: {message}, as {cause}.", file=sys.stderr, flush=True)
+        print(f"nlkrylov: {message}", file=sys.stderr, flush=True)
 
 
 def stop(message: str) -> None:

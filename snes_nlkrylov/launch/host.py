@@ -3,10 +3,10 @@
 import atexit
 import ctypes
 import gc
+import os
 import re
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import nullcontext, suppress
 from functools import cache, partial
 from typing import Any
 
@@ -14,18 +14,25 @@ from petsc4py import PETSc
 
 from .._petsc import takeover
 from .._petsc.linesearch import register_line_searches
+from .._petsc.options import Options, lent_options
 from .._petsc.snes import Loop
 from ..methods import Guest
 from ..snes import settings
 from ..snes.plugin import describe
-from .early import after_import, leave_to_newton
-from .newton_solver import DEFAULT_SETTINGS, Adapter, Result, adapt_class
+from ..snes.summary import family_of
+from .early import after_import, leave_to_newton, stop, tell
+from .newton_solver import DEFAULT_SETTINGS, Adapter, Result, adapt_class, take_tolerances
+from .options_file import VIEWING, OptionsFile
 from .recorder import Recorder
 
 _SWITCH = "snes_nlkrylov"
 _NO_SNES = (
     "it made no SNES solve; it may have a Newton loop of its own, or be linear, for which there is "
     "-ksp_type python -ksp_python_type snes_nlkrylov.LinearGCRO"
+)
+_LEGACY_DOLFIN = (
+    "legacy DOLFIN has a Newton loop of its own; give its solver the parameter "
+    '"nonlinear_solver": "snes"'
 )
 _PYTHON_TYPE = "it solves with the SNES type python, which may be ours already; choose newtonls"
 _OTHER_TYPE = "it solves with the SNES type {}, and we serve only newtonls and vinewtonrsls"
@@ -39,6 +46,7 @@ class Host:
         #: These hold where the options say nothing.
         self.method, self.is_on_by_default = "GCRO", True
         self.defaults: dict[str, Any] = {}
+        self.file = OptionsFile()
         self.recorder: Recorder | None = None
         #: Whether a SNES is solving. Any solve that begins meanwhile is a part of that one.
         self.is_busy = False
@@ -55,7 +63,16 @@ class Host:
                 self._adopt(snes)
         after_import("dolfinx.fem.petsc", lambda _: adapt_class(self._solve_for_dolfinx))
         if PETSc.COMM_WORLD.rank == 0:
-            atexit.register(self._explain_absence)
+            atexit.register(self._report_what_was_missed)
+
+    @property
+    def is_baseline(self) -> bool:
+        """Whether this is the run under Newton that a trial is held against."""
+        return bool(self.recorder and self.recorder.is_baseline)
+
+    def read_file(self, path: str | os.PathLike[str] | None) -> None:
+        if path is not None and not self.is_baseline:
+            self.file = OptionsFile(path)
 
     def _adopt(self, snes: PETSc.SNES) -> None:
         if (name := snes.getType()) in ("newtonls", "vinewtonrsls"):
@@ -83,6 +100,9 @@ class Host:
         self.note(cause := self.obstacle(prefix, self.is_on(prefix)) or adapter.obstacle(solver))
         if cause:
             return adapter.solve_as_it_is(solver, x)
+        if self.file.path:
+            with self.file.alone(prefix):
+                take_tolerances(solver, PETSc.Options(prefix))
         if self.recorder:
             return adapter.record(self.recorder, prefix, solver, x)
         return adapter.solve(solver, x)
@@ -113,12 +133,18 @@ class Host:
         while self._switches and "" in self._causes:
             PETSc.Options().hasName(self._switches.pop())
 
-    def _explain_absence(self) -> None:
+    def _report_what_was_missed(self) -> None:
+        if "" in self._causes and not self.file.untaken:
+            return
+        ctypes.CDLL(None).fflush(None)  # What the program has printed comes first.
+        with suppress(ValueError):  # The program may have closed the stream.
+            sys.stdout.flush()
         if "" not in self._causes:
-            ctypes.CDLL(None).fflush(None)  # What the program has printed comes first.
-            with suppress(ValueError):  # The program may have closed the stream.
-                sys.stdout.flush()
-            leave_to_newton("; ".join(self._causes) or _NO_SNES, "no solve was served")
+            no_snes = _LEGACY_DOLFIN if "dolfin" in sys.modules else _NO_SNES
+            leave_to_newton("; ".join(self._causes) or no_snes, "no solve was served")
+        if names := ", ".join(f"-{name}" for name in sorted(self.file.untaken)):
+            message = f"no solver took {names} from {self.file.path}"
+            tell(message, "untaken", message)
 
 
 class Seat:
@@ -136,6 +162,9 @@ class Seat:
         self._bad_option = ""
         #: Why its last solve was not served, if it was not.
         self._cause = ""
+        self._viewing: dict[str, str | None] = {}
+        #: The file's options that each solve is lent. None until the rest have been imposed.
+        self._late: Options | None = None
 
     def read_options(self, snes: PETSc.SNES) -> None:
         """An exception cannot leave SNESSetFromOptions from here, so the next solve raises it."""
@@ -147,17 +176,28 @@ class Seat:
 
     def _read_options(self, snes: PETSc.SNES) -> None:
         host, prefix = self._host, snes.getOptionsPrefix() or ""
-        self._general.update(settings.from_options(""))
-        self._own.update(settings.from_options(prefix) if prefix else {})
-        is_on = host.is_on(prefix, self._is_on)
-        if is_on and not (host.recorder and host.recorder.is_baseline):
-            defaults = (snes.getAttr(DEFAULT_SETTINGS) or {}) | host.defaults
-            chosen = defaults | self._general | self._own
-            self._method = self._method or host.method
-            self._guest = self._guest or Guest(self._method, chosen)
-            with _general_inner_options(prefix):
-                self._guest.read_options(snes, chosen)
+        is_on, given, self._late = host.is_on(prefix, self._is_on), PETSc.Options().getAll(), None
+        self._viewing |= {name: given[name] for name in filter(VIEWING.search, given)}
+        with host.file.our_options(prefix):
+            self._general.update(settings.from_options(""))
+            self._own.update(settings.from_options(prefix) if prefix else {})
+            # A solver that only the file switches off still gets the file's other options.
+            is_ours = is_on and host.is_on(prefix, is_on)
+            host.file.untaken -= {_SWITCH, family_of(prefix).lower() + _SWITCH}
+            if is_ours and not host.is_baseline:
+                self._choose_guest(snes, prefix)
         self._is_on = is_on
+
+    def _choose_guest(self, snes: PETSc.SNES, prefix: str) -> None:
+        defaults = (snes.getAttr(DEFAULT_SETTINGS) or {}) | self._host.defaults
+        chosen = defaults | self._general | self._own
+        self._method = self._method or self._host.file.method(prefix) or self._host.method
+        self._guest = self._guest or Guest(self._method, chosen)
+        # The unprefixed options of our inner KSP reach every solver.
+        general, own = PETSc.Options("nlkrylov_"), PETSc.Options(f"{prefix}nlkrylov_")
+        names = [name for name in general.getAll() if not own.hasName(name)]
+        with lent_options({own.prefix + n: general.getString(n, "") or None for n in names}):
+            self._guest.read_options(snes, chosen)
 
     def solve(self, snes: PETSc.SNES, loop: Loop) -> None:
         try:
@@ -168,8 +208,11 @@ class Seat:
         except ValueError:
             self._host.note("an option of ours has a bad value")
             raise
-        self._cause = self._host.obstacle(snes.getOptionsPrefix() or "", self._is_on)
-        self._host.solve(self._cause, self._guest, snes, loop)
+        self._cause = self._host.obstacle(prefix := snes.getOptionsPrefix() or "", self._is_on)
+        if self._late is None and not self._cause:
+            self._late = self._host.file.impose(snes, self._viewing)
+        with self._host.file.lent(self._late, prefix) if self._late else nullcontext():
+            self._host.solve(self._cause, self._guest, snes, loop)
 
     def view(self, snes: PETSc.SNES, viewer: PETSc.Viewer) -> None:
         is_served = self._is_on and self._cause != _NESTED
@@ -186,26 +229,13 @@ class Seat:
             self._guest.destroy()
 
 
-@contextmanager
-def _general_inner_options(prefix: str) -> Iterator[None]:
-    """Copy the unprefixed options of our inner KSP to this prefix, for the length of the block."""
-    general, own = PETSc.Options("nlkrylov_"), PETSc.Options(f"{prefix}nlkrylov_")
-    lent = [name for name in general.getAll() if not own.hasName(name)] if prefix else []
-    for name in lent:
-        own[name] = general.getString(name, "") or None
-    try:
-        yield
-    finally:
-        for name in lent:
-            del own[name]
-
-
 _the_host = cache(Host)
 
 
-def install(method: str, keywords: dict[str, Any]) -> None:
+def install(method: str, path: str | os.PathLike[str] | None, keywords: dict[str, Any]) -> None:
     chosen = settings.from_keywords(keywords)
     Guest(method, chosen).destroy()  # A bad method is refused now, and not in the first solve.
+    _the_host().read_file(path)
     _the_host().method = method
     _the_host().defaults.update(chosen)
 
@@ -224,3 +254,7 @@ def start_by_plan(plan: dict[str, Any], began: float) -> None:
         host.defaults, host.is_on_by_default = settings.from_options(""), host.is_on("")
     if "recording" in plan:
         host.recorder = Recorder(began, **plan["recording"])
+    try:
+        host.read_file(plan["options_file"] or None)
+    except ValueError as error:
+        stop(str(error))

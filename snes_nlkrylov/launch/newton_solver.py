@@ -9,12 +9,13 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from .._petsc.calls import Int, call
+from .._petsc.calls import Int, call, get
 from .._petsc.linesearch import PetscLineSearch
 from .._petsc.pc import reuses
 from .._petsc.process import original_exception
 from ..snes.level import SMALL
 from .recorder import Recorder
+from .traits import traits_of
 from .trials import Outcome
 
 #: The iterations, and whether they converged.
@@ -58,6 +59,13 @@ def adapt_class(solve: Callable[["Adapter", Any, PETSc.Vec], Result]) -> None:
         if setter := getattr(solver_class, name, None):
             setattr(solver_class, name, functools.partialmethod(note_and_set, name, setter))
     solver_class.solve = lambda solver, x: solve(adapter_of(solver), solver, x)
+
+
+def take_tolerances(solver: Any, options: PETSc.Options) -> None:
+    """The solver has no options of its own, so a SNES's stand for them."""
+    solver.rtol = options.getReal("snes_rtol", solver.rtol)
+    solver.atol = options.getReal("snes_atol", solver.atol)
+    solver.max_it = options.getInt("snes_max_it", solver.max_it)
 
 
 def _is_function(value: Any) -> bool:
@@ -114,12 +122,14 @@ class Adapter:
             method = self.solve_as_it_is if recorder.is_baseline else self.solve
             steps, converged = method(solver, x)
             if solver.convergence_criterion == "incremental" and converged:
-                return Outcome(True, steps, solver.rtol, 0.0, solver.atol)
+                return Outcome(True, steps, norms[0], solver.rtol, 0.0, solver.atol)
             left = max(solver.atol, norms[-1])
-            return Outcome(converged, steps, solver.rtol, left / max(left, norms[0], 1e-300))
+            reduction = left / max(left, norms[0], 1e-300)
+            return Outcome(converged, steps, norms[0], solver.rtol, reduction)
 
         self._norms = norms = list[float]()
-        outcome = recorder.record(prefix, x, solve)
+        ksp = solver.krylov_solver
+        outcome = recorder.record(prefix, x, solve, lambda: traits_of(ksp, *ksp.getOperators()))
         return outcome.iterations, outcome.converged
 
     def __del__(self) -> None:
@@ -144,6 +154,7 @@ class StandIn:
         snes.setOptionsPrefix(ksp.getOptionsPrefix())
         snes.setKSP(ksp)
         snes.setType("newtonls")
+        PetscLineSearch(snes).ignore_options()
         # This criterion holds the residual against the length of a step. That is often so loose
         # that the answer depends on where Newton's iterates fall, and the linear level keeps them.
         if self.criterion == "residual" and x.getSize() >= SMALL:
@@ -157,6 +168,8 @@ class StandIn:
         snes.setFunction(self._residual, self._f)
         snes.setConvergenceTest(self._test)
         self._matrices: tuple[PETSc.Mat, ...] = ()
+        #: The lag of the PC that we have set last. Any other has come from a file of options.
+        self._lag = 1
         #: The norm of the first step, to which the relative tolerance refers.
         self._first_step = 0.0
         #: The steps of this solve before the present run of the SNES.
@@ -232,7 +245,9 @@ class StandIn:
         if (matrices := snes.ksp.getOperators()) != self._matrices:
             self._matrices = matrices
             snes.setJacobian(self._jacobian, *matrices)
-        call("SNESSetLagPreconditioner", snes, Int(-1 if reuses(snes.ksp.pc) else 1))
+        if get("SNESGetLagPreconditioner", Int, snes) == self._lag:
+            self._lag = -1 if reuses(snes.ksp.pc) else 1
+            call("SNESSetLagPreconditioner", snes, Int(self._lag))
 
     def _fill(self, *setters: str) -> bool:
         """Call these callbacks on the program's x. True if they have left x as it was."""

@@ -16,9 +16,11 @@ from petsc4py import PETSc
 
 from .._petsc.callbacks import without_traps
 from .._petsc.calls import Array
-from .._petsc.snes import keeps_history
+from .._petsc.snes import keeps_history, time_step
 from ..methods import Guest
 from ..snes.summary import Meter, family_of
+from ..stopwatch import Timed
+from .traits import traits_of
 from .trials import Outcome
 
 #: How long a process that has made its solves waits to be stopped, before it ends itself.
@@ -32,10 +34,21 @@ _BITS = 26
 class Recorder:
     """Times the outermost solves of this process. The first rank of each solver writes."""
 
-    def __init__(self, began: float, folder: str, is_baseline: bool, most_solves: int | None):
-        self._path = Path(folder, f"{os.urandom(8).hex()}.jsonl")
-        self.is_baseline, self._most_solves, self._solves = is_baseline, most_solves, 0
-        self._meters: dict[str, Meter] = defaultdict(Meter)
+    def __init__(
+        self,
+        began: float,
+        folder: str,
+        is_baseline: bool,
+        takes_traits: bool,
+        most_solves: int | None,
+    ) -> None:
+        self._folder, self._name = Path(folder), os.urandom(8).hex()
+        self.is_baseline, self._takes_traits = is_baseline, takes_traits
+        self._most_solves, self._solves = most_solves, 0
+        # A busy machine delays a lone rank without adding to its processor time. With more ranks,
+        # the time that one waits for another must count.
+        clock = time.thread_time if PETSc.COMM_WORLD.size == 1 else time.perf_counter
+        self._meters: dict[str, Meter] = defaultdict(lambda: Meter(clock))
         self._is_recording = False
         self._guest: Guest | None = None
         # Newton's run loads this package only to be recorded.
@@ -53,29 +66,39 @@ class Recorder:
             first = float(norms[max(0, len(norms) - iterations - 1)]) if len(norms) else 0.0
             left = max(atol, snes.getFunctionNorm())
             reduction = left / first if left < first < math.inf else 1.0
-            return Outcome(snes.getConvergedReason() > 0, iterations, max(rtol, stol), reduction)
+            converged, relative = snes.getConvergedReason() > 0, max(rtol, stol)
+            return Outcome(converged, iterations, first, relative, reduction, 0.0, time_step(snes))
 
         if not keeps_history(snes):
             snes.setConvergenceHistory(1, reset=True)
-        self.record(snes.getOptionsPrefix() or "", snes.getSolution(), solve)
+        prefix, x = snes.getOptionsPrefix() or "", snes.getSolution()
+        self.record(prefix, x, solve, lambda: traits_of(snes.getKSP(), *snes.getJacobian()[:2]))
 
-    def record(self, prefix: str, x: PETSc.Vec, solve: Callable[[], Outcome]) -> Outcome:
+    def record(
+        self,
+        prefix: str,
+        x: PETSc.Vec,
+        solve: Callable[[], Outcome],
+        read_traits: Callable[[], list[str]],
+    ) -> Outcome:
         """`solve` finds x. If it raises, that is recorded as a failure."""
         if self._is_recording:  # This is the SNES that stands in for a NewtonSolver.
             return solve()
         entered, meter = time.perf_counter(), self._meters[family_of(prefix)]
         start, earlier_seconds = without_traps(fingerprint, x), meter.figures()[2]
-        outcome, solution = Outcome(), None
+        outcome, solution, traits, stopwatch = Outcome(), None, [], Timed(is_on=True)
         self._is_recording, self._guest = True, None
         try:
             with meter.running():
-                outcome = solve()
+                outcome = stopwatch(solve)()
             solution = without_traps(fingerprint, x)
+            if self._takes_traits and outcome.converged and outcome.iterations:
+                traits = without_traps(read_traits)
         finally:
             # The other ranks may not have raised, so nothing here is collective.
             self._is_recording = False
             work, _, seconds = meter.figures()
-            self._overhead += time.perf_counter() - entered - (seconds - earlier_seconds)
+            self._overhead += time.perf_counter() - entered - stopwatch.seconds
             if x.comm.rank == 0:
                 level, cause = self._guest.choice if self._guest else (None, "")
                 self._write(
@@ -86,6 +109,7 @@ class Recorder:
                     moved=math.dist(start, solution) if start and solution else 0.0,
                     level=level.value if level else "",
                     level_cause=cause,
+                    traits=traits,
                     work=[(w.count, w.seconds, t) for w, t in zip(work, meter.first_calls())],
                     **vars(outcome),
                 )
@@ -93,12 +117,13 @@ class Recorder:
 
     def _write(self, **record: Any) -> None:
         record.update(rank=PETSc.COMM_WORLD.rank, ended_at=time.time(), overhead=self._overhead)
-        with self._path.open("a") as file:
+        # A process that was forked from this one has this recorder too.
+        with open(self._folder / f"{self._name}-{os.getpid()}.jsonl", "a") as file:
             file.write(json.dumps(record) + "\n")
         self._overhead = time.time() - record["ended_at"]
         self._solves += 1
         if self._solves == self._most_solves:
-            self._path.with_name("stop").open("a").close()
+            (self._folder / "stop").open("a").close()
             time.sleep(_WAIT_SECONDS)
             os._exit(1)
 

@@ -13,7 +13,7 @@ from itertools import takewhile
 from typing import Any, NoReturn
 
 from . import compiled
-from .early import PLAN_VARIABLE, is_first_rank
+from .early import PLAN, PLAN_VARIABLE, is_first_rank
 
 NO_PETSC = (
     "no solve was served, as no process on this machine started PETSc with our environment. "
@@ -42,8 +42,9 @@ class Refusal(Exception):
 class Launch:
     """A command that has passed the checks that can be made before it runs."""
 
-    def __init__(self, command: list[str], method: str) -> None:
+    def __init__(self, command: list[str], method: str = "GCRO", options: str | None = None):
         self.command, self.method = command, method
+        self.options_file = "" if options is None else _readable(options)
         self.executable = _find(command[0])
         try:
             self._libraries = compiled.libraries_of_petsc4py()
@@ -57,6 +58,11 @@ class Launch:
         option = f'-python "{_quoted(sys.executable)} -I -S {_quoted(compiled.__file__)} $PPID"'
         path = [folder for folder in sys.path[1:] if os.path.isabs(folder)]
         more.update(method=self.method, path=path, libraries=self._libraries, marker=marker)
+        more["options_file"] = self.options_file
+        # A script under `compare` or `tune` may have `run` inside. The trial goes on through it.
+        if "recording" in PLAN and "recording" not in more:
+            more["recording"] = PLAN["recording"]
+            more["options_file"] = PLAN["options_file"] or self.options_file
         users_options = os.environ.get("PETSC_OPTIONS", "").replace(option, "")
         ours = {
             PLAN_VARIABLE: json.dumps({"python_option": option, **more}),
@@ -81,6 +87,15 @@ def _quoted(path: str) -> str:
     for text, spelling in ("'", r"'\''"), ('"', r"'$(printf '\42')'"), ("${", "$''{"):
         path = path.replace(text, spelling)
     return f"'{path}'"
+
+
+def _readable(path: str) -> str:
+    """The full path, since the program may change its folder."""
+    try:
+        with open(path, "rb"):
+            return os.path.abspath(path)
+    except OSError as error:
+        raise Refusal(f"--options {path}: {error.strerror}") from None
 
 
 def _find(name: str) -> str:

@@ -1,7 +1,6 @@
 """One recorded run of the program, and the records that its processes have written."""
 
 import functools
-import itertools
 import json
 import os
 import signal
@@ -14,17 +13,19 @@ from collections import defaultdict, deque
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import Any, NamedTuple
 
 from .run import POLL_SECONDS, Launch, Refusal
+from .standard_input import feed
 
 #: The order in which a record lists the work.
 KINDS_OF_WORK = "residuals", "assemblies", "set_ups", "pc_applications"
 #: How long mpiexec gets to end its ranks after a signal.
 _GRACE_SECONDS = 5
-#: What has been read of the standard input, which every run gets from its beginning.
-_input: list[bytes] = []
-_input_lock = threading.Lock()
+#: Of the output of a run that fails, as many lines are shown as fit on a screen.
+_LAST_LINES = 20
+#: The files in which `early.tell` leaves its findings.
+_MESSAGES = "absence", "untaken"
 
 
 class Calls(NamedTuple):
@@ -41,12 +42,15 @@ class Outcome:
 
     converged: bool = False
     iterations: int = 0
+    first_residual: float = 0.0
     #: The loosest of its relative tolerances.
     relative: float = 0.0
     #: The share of the first residual that it left, or that its absolute tolerance let it leave.
     reduction: float = 1.0
     #: An absolute tolerance on the step.
     absolute: float = 0.0
+    #: That of the TS that it serves, if there is one.
+    time_step: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,6 +70,7 @@ class Solve(Outcome):
     moved: float
     level: str
     level_cause: str
+    traits: list[str]
     work: list[Calls]
 
 
@@ -80,6 +85,11 @@ class Trial:
     was_stopped: bool = False
     #: Why it made no solve that could be served, if it has said so.
     absence: str = ""
+    #: Its message on the options of the file that no solver took, and the end of its output.
+    untaken: str = ""
+    last_lines: str = ""
+    #: Whether it was ended for taking too long.
+    was_cut_off: bool = False
 
     @functools.cached_property
     def by_solver(self) -> dict[str, list[Solve]]:
@@ -96,24 +106,37 @@ class Trial:
         return list({solve.process: solve for solve in self.of(solver)}.values())
 
 
-def run_trial(launch: Launch, title: str, options: str | None, most_solves: int | None) -> Trial:
-    """Run under us with these options added, or under Newton if they are None."""
+def run_trial(
+    launch: Launch, title: str, options: str, recording: dict[str, Any], most_seconds: float
+) -> Trial:
+    """`options` are added to PETSc's, and `recording` has the arguments of the `Recorder`."""
     with tempfile.TemporaryDirectory(prefix="nlkrylov-") as name:
         folder, began = Path(name), time.time()
-        recording = {"folder": name, "is_baseline": options is None, "most_solves": most_solves}
-        process = _start(launch, launch.environment("", options or "", recording=recording), folder)
+        environment = launch.environment("", options, recording={"folder": name, **recording})
+        process = _start(launch, environment, folder)
+        feeder = threading.Thread(target=feed, args=(process,), daemon=True)
+        feeder.start()
         try:
-            ended = _follow(process, folder, title)
+            ended = _follow(process, folder, title, began + most_seconds)
+            was_running, was_stopped = process.returncode is None, (folder / "stop").exists()
         finally:
             _end(process)
-        was_stopped = (folder / "stop").exists()
+        feeder.join(_GRACE_SECONDS)
         status = 0 if was_stopped else process.returncode
-        absence = "".join(path.read_text() for path in folder.glob("absence"))
-        trial = Trial(_read_solves(folder), ended - began, status, was_stopped, absence)
-        _show(f"{title}: {len(trial.solves)} solves, {trial.seconds:.1f} s\n")
-        if status:  # Show the last lines, as many as fit on a screen.
-            with open(folder / "output", errors="replace") as output:
-                print("".join(deque(output, maxlen=20)).rstrip(), file=sys.stderr)
+        absence, untaken = ("".join(map(Path.read_text, folder.glob(f))) for f in _MESSAGES)
+        with open(folder / "output", errors="replace") as output:
+            last_lines = "".join(deque(output, maxlen=_LAST_LINES)).rstrip()
+        trial = Trial(
+            _read_solves(folder),
+            ended - began,
+            status,
+            was_stopped,
+            absence,
+            untaken,
+            last_lines,
+            was_running and not was_stopped,
+        )
+    _show(f"{title}: {len(trial.solves)} solves, {trial.seconds:.1f} s\n")
     return trial
 
 
@@ -121,7 +144,7 @@ def _start(launch: Launch, environment: dict[str, str], folder: Path) -> subproc
     has_input = sys.stdin is not None and not sys.stdin.isatty()
     try:
         with open(folder / "output", "wb") as output:
-            process = subprocess.Popen(
+            return subprocess.Popen(
                 launch.command,
                 env=environment,
                 executable=launch.executable,
@@ -132,31 +155,15 @@ def _start(launch: Launch, environment: dict[str, str], folder: Path) -> subproc
             )
     except OSError as error:
         raise Refusal(f"{launch.command[0]}: {error.strerror}") from None
-    if process.stdin:
-        threading.Thread(target=_replay_input, args=(process.stdin,), daemon=True).start()
-    return process
 
 
-def _replay_input(pipe: IO[bytes]) -> None:
-    """The input may never end, so an earlier run's thread may still be waiting for more of it."""
-    with suppress(OSError), pipe:
-        for position in itertools.count():
-            if position == len(_input):
-                with _input_lock:
-                    if position == len(_input):
-                        _input.append(os.read(0, 1 << 16))
-            if not pipe.write(_input[position]):
-                return
-            pipe.flush()
-
-
-def _follow(process: subprocess.Popen[bytes], folder: Path, title: str) -> float:
-    """Show the progress. Returns the time at which the program ended, or asked to be stopped."""
+def _follow(process: subprocess.Popen[bytes], folder: Path, title: str, deadline: float) -> float:
+    """Show the progress. Returns the time at which the program ended, or is to be ended."""
     # Popen.wait polls if it has a time-out. A thread that waits without one sees the end at once.
     waiter = threading.Thread(target=process.wait, daemon=True)
     waiter.start()
     _show(f"{title} ..." + "\n" * (not sys.stderr.isatty()))
-    while waiter.is_alive():
+    while waiter.is_alive() and time.time() < deadline:
         if (folder / "stop").exists():
             return (folder / "stop").stat().st_mtime
         if sys.stderr.isatty():

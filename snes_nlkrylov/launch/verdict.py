@@ -1,7 +1,8 @@
 """Judges trials: whether ours gave Newton's answers, and which side was faster."""
 
+import functools
 import math
-from collections import defaultdict, deque
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -15,8 +16,10 @@ _PART_OF_THE_DIGITS = 0.75
 _LOOSEST_REDUCTION = 1e-3
 #: The tolerance is at least this, since rounding alone causes such differences.
 _ROUNDING_DIFFERENCE = 1e-14
-#: Where Newton does not repeat its own answers, ours may differ by this many times as much.
-_SCATTER_FACTOR = 10
+#: Solves that begin with residuals this far apart are not of one problem.
+_ANOTHER_PROBLEM = 1e-3
+#: Time steps explain a difference if they have drifted apart by this part of it.
+_EXPLAINING_DRIFT = 0.1
 #: A first call has compiled something if it takes this many times as long as Newton's later
 #: ones, and this many seconds more. A first factorisation, with its ordering, stays below.
 _COMPILING_FACTOR, _COMPILING_SECONDS = 10, 0.05
@@ -32,6 +35,12 @@ class Agreement(NamedTuple):
     differences: dict[str, list[float]]
     #: The first way in which the answers differ. It is empty if they are the same.
     fault: str
+    #: False if the fault may be none of the solver's, so that nothing can be told.
+    is_certain: bool = True
+
+    @property
+    def are_same(self) -> bool | None:
+        return not self.fault if self.is_certain else None
 
     def largest(self, solver: str | None = None) -> float:
         lists = [self.differences[solver]] if solver is not None else self.differences.values()
@@ -47,13 +56,13 @@ def short(number: float) -> str:
     return f"{number:.0e}".replace("e-0", "e-").replace("e+00", "").replace("e+0", "e")
 
 
-def judge(newton: Trial, ours: Trial, scatter: float = 0.0) -> Agreement:
-    """Compare by the solvers' own tolerances. `scatter` is the difference of two Newton runs."""
-    differences, fault = defaultdict[str, list[float]](list), ""
-    scales = defaultdict[str, float](float)
+def judge(newton: Trial, ours: Trial) -> Agreement:
+    """Compare solve by solve, by the solvers' own tolerances."""
+    agreement = Agreement(defaultdict(list), "")
+    scales, drift = defaultdict[str, float](float), 0.0
     # An error is handed on to later solves, also to those of another solver.
     inherited = _ROUNDING_DIFFERENCE
-    for standard, solve in _pairs(newton, ours):
+    for standard, solve in sorted(_pairs(newton, ours), key=lambda pair: pair[0].ended_at):
         solver = standard.solver
         norm = math.hypot(*standard.solution or ())
         scales[solver] = scale = max(scales[solver], norm, standard.moved)
@@ -61,21 +70,57 @@ def judge(newton: Trial, ours: Trial, scatter: float = 0.0) -> Agreement:
         left = (standard.reduction * standard.moved + standard.absolute) / (scale or 1)
         tolerance = max(inherited, standard.relative, min(left, _LOOSEST_REDUCTION))
         inherited = tolerance if standard.converged else inherited
-        allowed = max(tolerance**_PART_OF_THE_DIGITS, _SCATTER_FACTOR * scatter)
-        differences[solver].append(difference := _difference(standard, solve, scale))
-        if not fault and (finding := _fault(standard, solve, difference, allowed)):
-            fault = f"solve {len(differences[solver])} of {name_of(solver)} {finding}"
-    return Agreement(differences, fault or _other_course(newton, ours))
+        allowed, difference = tolerance**_PART_OF_THE_DIGITS, _difference(standard, solve, scale)
+        drift += abs(solve.time_step - standard.time_step) / (standard.time_step or 1)
+        place = f"solve {len(agreement.differences[solver]) + 1} of {name_of(solver)}"
+        if not agreement.fault and (finding := _fault(standard, solve, difference, allowed)):
+            if drift > _EXPLAINING_DRIFT * min(max(difference, allowed), 1):
+                before = f"until then the answers agree to {short(agreement.largest())}"
+                fault = f"the time steps parted at {place}; {before}"
+                return Agreement(agreement.differences, fault, is_certain=False)
+            agreement = agreement._replace(fault=f"{place} {finding}")
+            if abs(solve.first_residual - standard.first_residual) > (
+                _ANOTHER_PROBLEM * standard.first_residual
+            ):
+                agreement = _after_another_start(agreement, newton, solver)
+        agreement.differences[solver].append(difference)
+    if ours.was_cut_off:
+        return Agreement(agreement.differences, "it had lost, and was cut off")
+    fault = agreement.fault or _other_course(newton, ours)
+    return agreement._replace(fault=fault, is_certain=agreement.is_certain or bool(ours.status))
+
+
+def _after_another_start(agreement: Agreement, newton: Trial, solver: str) -> Agreement:
+    """The program has posed another problem, as it does if its steps follow the iterations."""
+    ranks = [total.rank for total in newton.totals(solver)]
+    if len(ranks) > len(set(ranks)):
+        fault = f"{agreement.fault}, but its process may have had another job"
+        return agreement._replace(fault=fault, is_certain=False)
+    remark = "the program's steps parted at that solve, which began with another residual"
+    return agreement._replace(fault=f"{agreement.fault}; {remark}")
 
 
 def _pairs(newton: Trial, ours: Trial) -> Iterator[tuple[Solve, Solve]]:
-    """Each rank may have a solver of its own, so solves are matched rank by rank."""
-    waiting = defaultdict[tuple[str, int], deque[Solve]](deque)
-    for solve in ours.solves:
-        waiting[solve.solver, solve.rank].append(solve)
-    for standard in newton.solves:
-        if partners := waiting[standard.solver, standard.rank]:
-            yield standard, partners.popleft()
+    """Processes may end in any order, so each is matched with the one whose answers are nearest."""
+    waiting = _courses(ours)
+    for key, courses in _courses(newton).items():
+        for course in courses[: len(waiting[key])]:
+            waiting[key].sort(key=functools.partial(_gap, course))
+            yield from zip(course, waiting[key].pop(0))
+
+
+def _courses(trial: Trial) -> dict[tuple[str, int], list[list[Solve]]]:
+    """For each solver and rank, the solves of each process. Each rank may have its own solver."""
+    courses = defaultdict[tuple[str, int], list[list[Solve]]](list)
+    for solver, solves in trial.by_solver.items():
+        for total in trial.totals(solver):
+            courses[solver, total.rank].append([s for s in solves if s.process == total.process])
+    return courses
+
+
+def _gap(course: list[Solve], other: list[Solve]) -> float:
+    differences = (min(_difference(*pair, 0), 1) for pair in zip(course, other))
+    return sum(differences) + abs(len(course) - len(other))
 
 
 def _difference(standard: Solve, solve: Solve, scale: float) -> float:

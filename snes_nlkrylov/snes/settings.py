@@ -20,7 +20,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._petsc.calls import EPSILON
-from .._petsc.process import option_is_used
+from .._petsc.options import option_is_used
 from .._petsc.snes import time_step
 from ..constants import CYCLE_STEPS, SHORT_K, WINDOW
 from ..linear.account import Prices

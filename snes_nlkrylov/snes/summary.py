@@ -9,7 +9,7 @@ import functools
 import re
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -66,8 +66,8 @@ class Meter:
     A call inside another is a part of it: a PC made of others is still applied once.
     """
 
-    def __init__(self) -> None:
-        self.stopwatch = Timed(is_on=True)
+    def __init__(self, clock: Callable[[], float] = time.perf_counter) -> None:
+        self._clock, self.stopwatch = clock, Timed(is_on=True)
         self._counts, self._seconds, self._first_seconds = [0] * 6, [0.0] * 6, [0.0] * 6
         #: The kind of work of the solve under way, and then that of each event that is open.
         self._open: list[int] = []
@@ -105,7 +105,7 @@ class Meter:
 
     def _go_on_with(self, kinds: list[int]) -> None:
         """Charge the time since the last event to the work under way, and take up other work."""
-        now = time.perf_counter()
+        now = self._clock()
         if self._open:
             kind, seconds = self._open[-1], now - self._charged_until
             self._seconds[kind] += seconds
