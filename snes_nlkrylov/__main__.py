@@ -4,6 +4,7 @@ import argparse
 import math
 import sys
 from contextlib import suppress
+from functools import partial
 
 from .launch.compare import compare
 from .launch.comparison import PROGRAM_FAILED
@@ -19,17 +20,15 @@ _ACTIONS = {
 }
 
 
-def _count(text: str) -> int:
-    if not (text.isdecimal() and int(text) > 0):
-        raise argparse.ArgumentTypeError(f"takes an integer of at least 1, not {text!r}")
-    return int(text)
-
-
-def _minutes(text: str) -> float:
+def _above_zero(kind: type, words: str, text: str) -> float:
     with suppress(ValueError):
-        if float(text) > 0:
-            return float(text)
-    raise argparse.ArgumentTypeError(f"takes a number above 0, not {text!r}")
+        if (number := kind(text)) > 0:
+            return number
+    raise argparse.ArgumentTypeError(f"takes {words}, not {text!r}")
+
+
+_count = partial(_above_zero, int, "an integer of at least 1")
+_minutes = partial(_above_zero, float, "a number above 0")
 
 
 def _parser() -> argparse.ArgumentParser:

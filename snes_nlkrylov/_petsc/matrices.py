@@ -20,11 +20,8 @@ _LAGS = "SNESGetLagJacobian", "SNESGetLagPreconditioner"
 class Shell:
     """The context of a Python Mat of ours. A subclass supplies `mult`."""
 
-    def create(self, mat: PETSc.Mat) -> None:
-        retire_at_exit(mat)
-
-    def destroy(self, mat: PETSc.Mat) -> None:
-        forget(mat)
+    create = staticmethod(retire_at_exit)
+    destroy = staticmethod(forget)
 
 
 def jacobian_of(snes: PETSc.SNES) -> tuple[PETSc.Mat, PETSc.Mat, bool]:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from enum import IntEnum
 from typing import NamedTuple
 
+from .comparison import Result
 from .trials import KINDS_OF_WORK, Trial
 
 
@@ -21,47 +22,46 @@ class Row(NamedTuple):
     kind: str
     name: str
     #: The solver must have all these traits, which `traits_of` and `_profile` give it.
-    needs: set[str]
+    needs: tuple[str, ...]
     #: PETSc's options, without the dash and the prefix.
-    options: list[str]
+    options: tuple[str, ...]
     risk: Risk = Risk.NOTHING
 
 
 def _lag(what: str, lag: int, name: str, *needs: str) -> Row:
-    options = [f"snes_lag_{what} {lag}", f"snes_lag_{what}_persists true"]
-    return Row(LAG, name, set(needs), options, Risk.NEWTONS_PATH)
+    options = f"snes_lag_{what} {lag}", f"snes_lag_{what}_persists true"
+    return Row(LAG, name, needs, options, Risk.NEWTONS_PATH)
 
 
 def _factors(package: str, kind: str, *needs: str) -> Row:
-    options = [f"pc_type {kind}", f"pc_factor_mat_solver_type {package}"]
-    return Row("factors", f"{kind} by {package}", {f"{package} {kind}", *needs}, options)
+    options = f"pc_type {kind}", f"pc_factor_mat_solver_type {package}"
+    return Row("factors", f"{kind} by {package}", (f"{package} {kind}", *needs), options)
 
 
 def _method(name: str, m: int, k: int) -> Row:
-    sizes = [f"snes_nlkrylov_m {m}", f"snes_nlkrylov_k {k}"]
-    options = [f"snes_python_type snes_nlkrylov.{name}", *sizes]
-    return Row(OURS, f"{name}({m}, {k})", {"long solves", "GMRES"}, options)
+    ours = f"snes_python_type snes_nlkrylov.{name}", f"snes_nlkrylov_m {m}", f"snes_nlkrylov_k {k}"
+    return Row(OURS, f"{name}({m}, {k})", ("long solves", "GMRES"), ours)
 
 
 OURS, LAG = "ours", "lag"
 PACKAGES = "petsc", "mumps", "cholmod", "umfpack", "superlu_dist", "mkl_pardiso"
-DEFAULT = Row(OURS, "the default", set(), [])
+DEFAULT = Row(OURS, "the default", (), ())
 # The most promising rows come first, as only MOST_ROWS are tried.
 # fmt: off
 TABLE = [
     _lag("jacobian", -2, "Jacobian assembled once", "dear matrices", "linear"),
     _lag("jacobian", 10, "Jacobian lagged by 10", "dear matrices", "many steps"),
     _lag("jacobian", 3, "Jacobian lagged by 3", "dear matrices", "nonlinear"),
-    Row("forcing", "forcing", {"dear iterations"}, ["snes_ksp_ew true"], Risk.NEWTONS_PATH),
-    Row(OURS, "no final Jacobian", {"dear assemblies", "many solves"},
-        ["snes_nlkrylov_final_jacobian false"], Risk.FINAL_JACOBIAN),
+    Row("forcing", "forcing", ("dear iterations",), ("snes_ksp_ew true",), Risk.NEWTONS_PATH),
+    Row(OURS, "no final Jacobian", ("dear assemblies", "many solves"),
+        ("snes_nlkrylov_final_jacobian false",), Risk.FINAL_JACOBIAN),
     _factors("cholmod", "cholesky", "symmetric", "dear factors"),
     _factors("petsc", "lu", "dear factors"),
     _factors("mumps", "lu", "dear set-ups"),
-    Row("krylov", "CG", {"dear iterations", "GMRES", "symmetric"}, ["ksp_type cg"]),
-    Row("krylov", "BiCGStab", {"long solves", "GMRES"}, ["ksp_type bcgs"]),
-    Row(OURS, "the level shortcuts", {"default holds back"}, ["snes_nlkrylov_level shortcuts"]),
-    Row(OURS, "the level linear", {"default fails"}, ["snes_nlkrylov_level linear"]),
+    Row("krylov", "CG", ("dear iterations", "GMRES", "symmetric"), ("ksp_type cg",)),
+    Row("krylov", "BiCGStab", ("long solves", "GMRES"), ("ksp_type bcgs",)),
+    Row(OURS, "the level shortcuts", ("default holds back",), ("snes_nlkrylov_level shortcuts",)),
+    Row(OURS, "the level linear", ("default fails",), ("snes_nlkrylov_level linear",)),
     _lag("preconditioner", 10, "PC lagged by 10", "dear set-ups", "iterates"),
     _factors("mkl_pardiso", "lu", "dear set-ups"),
     _factors("umfpack", "lu", "dear set-ups"),
@@ -112,25 +112,24 @@ class Candidate(NamedTuple):
         return [f"-snes_nlkrylov {str(has_ours).lower()}", *self.options]
 
 
-def suggest(traced: Trial, newton: Trial, of_default: set[str]) -> Iterator[Candidate]:
-    """`traced` has the solvers' traits, `newton` their times, and `of_default` more traits."""
+def suggest(traced: Trial, newton: Trial, default: Result) -> Iterator[Candidate]:
+    """`traced` has the solvers' traits, and `newton` their times."""
     whole = sum(solve.seconds for solve in newton.solves)
     profiles = {
-        solver: _profile(traced, newton, solver) | of_default
+        solver: _profile(traced, newton, default, solver)
         for solver, solves in newton.by_solver.items()
         if sum(solve.seconds for solve in solves) > _DEAR * whole / len(newton.by_solver)
     }
     for row in TABLE:
-        solvers = [solver for solver, traits in profiles.items() if row.needs <= traits]
-        if solvers:
+        if solvers := [name for name, traits in profiles.items() if traits.issuperset(row.needs)]:
             yield Candidate((row,), tuple(f"-{s}{line}" for s in solvers for line in row.options))
 
 
-def _profile(traced: Trial, newton: Trial, solver: str) -> set[str]:
+def _profile(traced: Trial, newton: Trial, default: Result, solver: str) -> set[str]:
     """The traits that all its solves have, and those that its counts and times show."""
     solves, totals = newton.of(solver), newton.totals(solver)
     found = [set(solve.traits) for solve in traced.of(solver) if solve.traits]
-    traits = set.intersection(*found) if found else set()
+    traits = set.intersection(*found or [set()])
     seconds, steps = sum(s.seconds for s in solves), sum(s.iterations for s in solves)
     kinds = range(len(KINDS_OF_WORK))
     calls = [sum(total.work[kind].number for total in totals) for kind in kinds]
@@ -152,5 +151,7 @@ def _profile(traced: Trial, newton: Trial, solver: str) -> set[str]:
         "dear factors": set_ups + applications > _DEAR,
         "dear iterations": are_iterations_dear,
         "long solves": are_iterations_dear and max(calls) > _LONG_SOLVE * steps,
+        "default fails": default.agreement.fault or default.race.is_lost,
+        "default holds back": any(solve.level == "plain" for solve in default.trial.of(solver)),
     }
     return traits | {name for name, holds in shown.items() if holds}

@@ -56,7 +56,7 @@ def _take_turns(comparison: Comparison, label: str, options: str) -> Result:
         if ours[-1].status:
             print(ours[-1].last_lines, file=sys.stderr)
         if len(comparison.newtons) < len(ours):
-            comparison.run_newton()
+            comparison.newtons.append(comparison.run_newton())
         *_, agreement, race = result = comparison.result(label, ours)
         faster, slower = sorted([race.newton.in_solves, race.ours.in_solves])
         clear = max(faster * max(_CLEAR_FACTOR, 1 + race.noise), faster + _CLEAR_SECONDS)

@@ -40,38 +40,43 @@ class Comparison:
 
     def __init__(self, launch: Launch, most_solves: int | None) -> None:
         self.launch, self._most_solves, self._runs = launch, most_solves, 0
-        self.newtons: list[Trial] = []
         # This run fills the caches of compilers and of files, so its time does not count.
-        self.run_newton("Newton, to warm up")
-        self.warm_up = self.newtons.pop()
-        self.run_newton()
+        self.warm_up = self.run_newton("Newton, to warm up")
+        self.newtons = [self.run_newton()]
         self.scatter = judge(self.warm_up, self.newtons[0])
 
-    def run(self, label: str, options: str | None, most_seconds: float = math.inf) -> Trial:
-        """Run under us with these options added, or under Newton if they are None."""
-        self._runs += 1
-        recording = {"is_baseline": options is None, "most_solves": self._most_solves}
-        recording["takes_traits"] = self._runs == 1
-        title = f"run {self._runs}, {label}"
-        return run_trial(self.launch, title, options or "", recording, most_seconds)
+    def run(self, label: str, options: str | None, limit: float = math.inf) -> Trial:
+        """Run under us with these options added, or under Newton if they are None.
 
-    def run_newton(self, label: str = "Newton") -> None:
-        self.newtons.append(trial := self.run(label, None))
-        if trial.status:
+        The run is cut off after `limit` seconds.
+        """
+        self._runs += 1
+        recording = {
+            "is_baseline": options is None,
+            "takes_traits": self._runs == 1,
+            "most_solves": self._most_solves,
+        }
+        return run_trial(self.launch, f"run {self._runs}, {label}", options, recording, limit)
+
+    def run_newton(self, label: str = "Newton") -> Trial:
+        if (trial := self.run(label, None)).status:
             print(trial.last_lines, file=sys.stderr)
             message = f"the program itself fails: under Newton it ends with status {trial.status}"
             raise NoVerdict(message, PROGRAM_FAILED)
         if not trial.solves:
             cause = f"no solve was served, as {trial.absence}." if trial.absence else NO_PETSC
             raise NoVerdict(f"nothing to compare: {cause}", SAME)
+        return trial
 
     def result(self, label: str, ours: list[Trial]) -> Result:
-        """The answers are those of the last of our runs."""
-        agreement = judge(self.newtons[0], ours[-1])
-        if agreement.fault and self.scatter.fault and not ours[-1].status:
+        """The answers are those of our first run with a fault, or else of our last."""
+        for trial in ours:
+            if (agreement := judge(self.newtons[0], trial)).fault:
+                break
+        if agreement.fault and self.scatter.fault and not trial.status:
             fault = f"two runs under Newton differ too: {self.scatter.fault}"
             agreement = agreement._replace(fault=fault, is_certain=False)
-        return Result(label, ours[-1], agreement, Race(self.newtons, ours))
+        return Result(label, trial, agreement, Race(self.newtons, ours))
 
 
 def conduct(action: str, json_path: str | None, runs: Callable[[], Report]) -> int:

@@ -40,9 +40,9 @@ def libraries_of_petsc4py() -> list[str]:
 
 def check_binary(path: str, ours: list[str]) -> str | None:
     """What is wrong with an executable's PETSc: empty if nothing is, and None if it has none."""
-    listing = _ldd(path) if _is_binary_with(path, b"") else ""
+    listing = _ldd(path) if is_binary_with(path, b"") else ""
     linked = _petsc_libraries(listing)
-    if not (linked or _is_binary_with(path, b"PetscInitialize")):
+    if not (linked or is_binary_with(path, b"PetscInitialize")):
         return None
     # For a missing library, the loader has the better message.
     return "" if not linked and "not found" in listing else _complaint(path, linked, ours)
@@ -61,10 +61,10 @@ def _complaint(program: str, linked: list[str], ours: list[str]) -> str:
 def _petsc_libraries(listing: str) -> list[str]:
     """A user's library may have a name like PETSc's, but it lacks this function."""
     paths = {os.path.realpath(path) for path in _PETSC_LIBRARY.findall(listing)}
-    return sorted(path for path in paths if _is_binary_with(path, b"PetscPythonFinalize"))
+    return sorted(path for path in paths if is_binary_with(path, b"PetscPythonFinalize"))
 
 
-def _is_binary_with(path: str, text: bytes) -> bool:
+def is_binary_with(path: str, text: bytes) -> bool:
     with suppress(OSError, ValueError), open(path, "rb") as file:
         content = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
         return content[:4] == b"\x7fELF" and content.find(text) >= 0

@@ -7,7 +7,6 @@ nothing of the package. The program still decides when and how PETSc starts.
 import atexit
 import importlib.util
 import json
-import mmap
 import os
 import sys
 import time
@@ -23,6 +22,7 @@ _PACKAGE = os.path.dirname(os.path.dirname(os.path.abspath(__file__)))
 _FIRST_RANK_OPTION = "-nlkrylov_is_launched"
 #: In these, MPI's launchers and Slurm tell a process its rank.
 _RANK_VARIABLES = "PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK", "SLURM_PROCID"
+_COMPILED = "_nlkrylov_compiled", "launch/compiled.py"
 _LOADED_AT = time.perf_counter()
 
 
@@ -36,7 +36,7 @@ def wait_for_petsc() -> None:
         # An interpreter inside a compiled program may have missed the launcher's virtual
         # environment, and would then find another petsc4py or none.
         sys.path[:] = PLAN["path"] + [folder for folder in sys.path if folder not in PLAN["path"]]
-        embedding = _load("_nlkrylov_compiled", "launch/compiled.py").Embedding()
+        embedding = _load(*_COMPILED).Embedding()
     after_import("petsc4py.lib", lambda loader: _watch_loading(loader, embedding))
 
 
@@ -54,7 +54,8 @@ def _watch_libraries(ctypes: Any) -> None:
         if not (has_option and library._name):
             return
         if not hasattr(library, "PetscInitialize"):
-            if _has_private_petsc(library._name):
+            # Gmsh's library holds a copy of PETSc that exports no symbol, and reads the options.
+            if _load(*_COMPILED).is_binary_with(library._name, b"PETSC_OPTIONS"):
                 _drop_python_option()
         elif not is_safe:
             _drop_python_option()
@@ -64,13 +65,6 @@ def _watch_libraries(ctypes: Any) -> None:
                 leave_to_newton(f"ctypes has loaded PETSc with {library._name}; {advice}")
 
     ctypes.CDLL.__init__ = load_and_check
-
-
-def _has_private_petsc(path: str) -> bool:
-    """Gmsh's library holds a copy of PETSc that exports no symbol, and that reads the options."""
-    with suppress(OSError, ValueError), open(path, "rb") as file:
-        return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ).find(b"PETSC_OPTIONS") >= 0
-    return False
 
 
 def _watch_loading(loader: Any, embedding: Any) -> None:

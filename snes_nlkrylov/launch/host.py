@@ -178,7 +178,7 @@ class Seat:
         host, prefix = self._host, snes.getOptionsPrefix() or ""
         is_on, given, self._late = host.is_on(prefix, self._is_on), PETSc.Options().getAll(), None
         self._viewing |= {name: given[name] for name in filter(VIEWING.search, given)}
-        with host.file.our_options(prefix):
+        with host.file.lent(host.file.ours, prefix):
             self._general.update(settings.from_options(""))
             self._own.update(settings.from_options(prefix) if prefix else {})
             # A solver that only the file switches off still gets the file's other options.

@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 
 from petsc4py import PETSc
 
@@ -25,11 +25,11 @@ class OptionsFile:
     def __init__(self, path: str | os.PathLike[str] | None = None) -> None:
         self.path = os.fspath(path or "")
         options = _read_on_first_rank(self.path) if path is not None else {}
-        self._ours = {name: value for name, value in options.items() if _OURS.search(name)}
+        self.ours = {name: value for name, value in options.items() if _OURS.search(name)}
         self._petscs = {
             name: value
             for name, value in options.items()
-            if not (name in self._ours or _TOO_LATE.search(name))
+            if not (name in self.ours or _TOO_LATE.search(name))
         }
         #: The names that no solver has read so far.
         self.untaken = set(options)
@@ -42,13 +42,10 @@ class OptionsFile:
             yield
             self.untaken -= {spelt[name] for name in filter(option_is_used, spelt)}
 
-    def our_options(self, prefix: str) -> AbstractContextManager[None]:
-        return self.lent(self._ours, prefix)
-
     def method(self, prefix: str) -> str:
         """The class that the file names for this solver, or nothing."""
         self.untaken.discard(name := f"{family_of(prefix).lower()}snes_python_type")
-        return (self._ours.get(name) or "").removeprefix("snes_nlkrylov.")
+        return (self.ours.get(name) or "").removeprefix("snes_nlkrylov.")
 
     @contextmanager
     def alone(self, prefix: str) -> Iterator[None]:

@@ -24,12 +24,10 @@ _taken = bytearray()
 
 
 def feed(process: Popen[bytes]) -> None:
-    """Returns when the input or the process has ended. Another thread waits for the process."""
-    if not process.stdin:
-        return
-    with suppress(OSError), process.stdin as pipe:
+    """Returns when the input or the process has ended. A terminal counts as an empty input."""
+    with suppress(OSError), process.stdin as pipe:  # type: ignore[union-attr]
         _offer(_taken, process, pipe)
-        while process.returncode is None:
+        while process.returncode is None and sys.stdin and not sys.stdin.isatty():
             if select.select([0], [], [], _POLL_SECONDS)[0]:
                 if not (ahead := _look_ahead()):
                     return

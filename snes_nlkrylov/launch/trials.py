@@ -107,12 +107,12 @@ class Trial:
 
 
 def run_trial(
-    launch: Launch, title: str, options: str, recording: dict[str, Any], most_seconds: float
+    launch: Launch, title: str, options: str | None, recording: dict[str, Any], most_seconds: float
 ) -> Trial:
     """`options` are added to PETSc's, and `recording` has the arguments of the `Recorder`."""
     with tempfile.TemporaryDirectory(prefix="nlkrylov-") as name:
         folder, began = Path(name), time.time()
-        environment = launch.environment("", options, recording={"folder": name, **recording})
+        environment = launch.environment("", options or "", recording={"folder": name, **recording})
         process = _start(launch, environment, folder)
         feeder = threading.Thread(target=feed, args=(process,), daemon=True)
         feeder.start()
@@ -141,14 +141,13 @@ def run_trial(
 
 
 def _start(launch: Launch, environment: dict[str, str], folder: Path) -> subprocess.Popen[bytes]:
-    has_input = sys.stdin is not None and not sys.stdin.isatty()
     try:
         with open(folder / "output", "wb") as output:
             return subprocess.Popen(
                 launch.command,
                 env=environment,
                 executable=launch.executable,
-                stdin=subprocess.PIPE if has_input else subprocess.DEVNULL,
+                stdin=subprocess.PIPE,
                 stdout=output,
                 stderr=output,
                 start_new_session=True,

@@ -1,10 +1,13 @@
 """`nlkrylov tune`: races the candidates, and writes the fastest with Newton's answers to a file."""
 
 import itertools
+import math
 import os
 import shlex
 import tempfile
 import time
+from collections import defaultdict
+from collections.abc import Container
 from contextlib import suppress
 from pathlib import Path
 
@@ -20,7 +23,6 @@ _MARK = "# Written by nlkrylov tune."
 _PATIENCE, _PATIENCE_SECONDS = 1.5, 1.0
 #: So many of the best are run again beside Newton.
 _FINALISTS = 2
-_NEWTON = Candidate(())
 _UNCHECKED = {
     Risk.FINAL_JACOBIAN: "final_jacobian false does not suit a program that reads the matrix or "
     "the PC after a solve, as for an adjoint.",
@@ -33,79 +35,56 @@ class Tournament:
 
     def __init__(self, comparison: Comparison, deadline: float) -> None:
         self._comparison, self._deadline = comparison, deadline
-        self.entries: list[tuple[Candidate, list[Trial]]] = []
+        self._trials = defaultdict[Candidate, list[Trial]](list)
         #: The names of those for which there was no time.
         self.left_out: list[str] = []
 
-    def result(self, candidate: Candidate) -> Result:
-        return self._comparison.result(candidate.name, self._trials(candidate))
-
-    def _trials(self, candidate: Candidate) -> list[Trial]:
-        return next(trials for entry, trials in self.entries if entry is candidate)
-
-    def _run(self, candidate: Candidate) -> None:
-        Path(self._comparison.launch.options_file).write_text("\n".join(candidate.lines) + "\n")
-        longest = max(trial.seconds for trial in self._comparison.newtons)
-        trial = self._comparison.run(candidate.name, "", _PATIENCE * longest + _PATIENCE_SECONDS)
-        self._trials(candidate).append(trial)
-
-    def _has_time_for(self, runs: int) -> bool:
-        return time.monotonic() + runs * self._comparison.newtons[0].seconds < self._deadline
-
-    def _enter(self, candidate: Candidate) -> None:
-        # The winner's second run, and Newton's beside it, must fit too.
-        if self.entries and not self._has_time_for(3):
-            self.left_out.append(candidate.name)
-            return
-        self.entries.append((candidate, []))
-        self._run(candidate)
-
-    def _winners(self, candidates: list[Candidate]) -> list[Candidate]:
-        """Those that beat Newton with its answers. The fastest is first, unless a more careful
-        one is within the noise of it."""
-        results = [(candidate, self.result(candidate)) for candidate in candidates]
-        races = [(c, r.race) for c, r in results if r.race.is_won and not r.agreement.fault]
-        races.sort(key=lambda entry: entry[1].ratio)
-        equals = [c for c, race in races if race.ratio <= races[0][1].ratio * (1 + race.noise)]
-        return sorted(equals, key=lambda c: c.risk) + [c for c, _ in races if c not in equals]
+    def results(self) -> dict[Candidate, Result]:
+        return {c: self._comparison.result(c.name, trials) for c, trials in self._trials.items()}
 
     def find_winner(self) -> Candidate:
         """Try each suggested row alone, then the best of each kind together."""
-        self._enter(default := Candidate((DEFAULT,)))
-        newton, traits = self._comparison.newtons[0], _traits_of_default(self.result(default))
-        for row in itertools.islice(suggest(self._comparison.warm_up, newton, traits), MOST_ROWS):
+        self._run(default := Candidate((DEFAULT,)))
+        traced, newton = self._comparison.warm_up, self._comparison.newtons[0]
+        for row in itertools.islice(suggest(traced, newton, self.results()[default]), MOST_ROWS):
             self._enter(row)
-        best_of_kind: dict[str, Candidate] = {}
-        for candidate in self._winners([candidate for candidate, _ in self.entries]):
-            best_of_kind.setdefault(candidate.rows[0].kind, candidate)
+        best_of_kind = {c.rows[0].kind: c for c in reversed(self._winners(self._trials))}
         # Under a lag we leave the solves to PETSc, so ours and a lag exclude each other.
         for excluded in (OURS, LAG) if OURS in best_of_kind else (OURS,):
             if len(parts := [c for kind, c in best_of_kind.items() if kind != excluded]) > 1:
                 self._enter(Candidate.joining(parts))
-        return self._confirm(self._winners([candidate for candidate, _ in self.entries]))
+        return self._confirm(self._winners(self._trials)[:_FINALISTS])
 
-    def _confirm(self, winners: list[Candidate]) -> Candidate:
+    def _confirm(self, finalists: list[Candidate]) -> Candidate:
         """The best of many single runs owes something to luck, so it must win again."""
-        finalists = winners[: _FINALISTS if self._has_time_for(_FINALISTS + 1) else 1]
-        for _ in range(MOST_TURNS - 1):
-            if finalists:
-                self._comparison.run_newton()
+        for _ in range(MOST_TURNS - 1) if finalists else ():
+            self._comparison.newtons.append(self._comparison.run_newton())
             for candidate in finalists:
                 self._run(candidate)
-            finalists = [c for c in finalists if not self.result(c).agreement.fault]
-            if (winners := self._winners(finalists)) or not self._has_time_for(len(finalists) + 1):
-                break
-        return winners[0] if winners else _NEWTON
+            if winners := self._winners(finalists):
+                return winners[0]
+        return Candidate(())
 
+    def _enter(self, candidate: Candidate) -> None:
+        """Run it, if that leaves the time for the finalists and Newton to run again."""
+        seconds = (1 + _FINALISTS + 1) * self._comparison.newtons[0].seconds
+        if time.monotonic() + seconds < self._deadline:
+            self._run(candidate)
+        else:
+            self.left_out.append(candidate.name)
 
-def _traits_of_default(default: Result) -> set[str]:
-    solves = default.trial.solves
-    held_back = sum(solve.seconds for solve in solves if solve.level == "plain")
-    traits = {
-        "default fails": default.agreement.fault or default.race.is_lost,
-        "default holds back": 2 * held_back > sum(solve.seconds for solve in solves),
-    }
-    return {name for name, holds in traits.items() if holds}
+    def _run(self, candidate: Candidate) -> None:
+        Path(self._comparison.launch.options_file).write_text("\n".join(candidate.lines) + "\n")
+        limit = _PATIENCE * max(t.seconds for t in self._comparison.newtons) + _PATIENCE_SECONDS
+        self._trials[candidate].append(self._comparison.run(candidate.name, "", limit))
+
+    def _winners(self, among: Container[Candidate]) -> list[Candidate]:
+        """Those that beat Newton with its answers: by speed, but within the noise by their risk."""
+        sound = {c: r.race for c, r in self.results().items() if not r.agreement.fault}
+        won = {c: race for c, race in sound.items() if race.is_won and c in among}
+        best = min((race.ratio for race in won.values()), default=0.0)
+        equals = [c for c, race in won.items() if race.ratio <= best * (1 + race.noise)]
+        return sorted(won, key=lambda c: (c.risk if c in equals else (math.inf, 0), won[c].ratio))
 
 
 def tune(
@@ -118,27 +97,22 @@ def tune(
         if comparison.scatter.fault:
             finding = f"two runs under Newton differ: {comparison.scatter.fault}"
             raise NoVerdict(f"cannot tell which answers are the same, as {finding}", DIFFERENT)
-        tournament = Tournament(comparison, deadline)
-        return _conclude(comparison, tournament, tournament.find_winner(), output)
+        return _hold_tournament(comparison, Tournament(comparison, deadline), output)
 
     with tempfile.NamedTemporaryFile(prefix="nlkrylov-") as scratch:
         launch.options_file = scratch.name
         return conduct("tune", json_path, runs)
 
 
-def _conclude(
-    comparison: Comparison, tournament: Tournament, winner: Candidate, output: str
-) -> Report:
+def _hold_tournament(comparison: Comparison, tournament: Tournament, output: str) -> Report:
     """Print the table, write the file, and return the report."""
+    winner, results = tournament.find_winner(), tournament.results()
     newton, command = comparison.newtons[0], shlex.join(comparison.launch.command)
-    results = [(candidate, tournament.result(candidate)) for candidate, _ in tournament.entries]
-    if winner is _NEWTON:
-        report = {"same_answers": True, "time_ratio": 1.0, "best_command": command}
-        gain = "nothing gains beyond the noise, so the file leaves the program to Newton"
-    else:
-        report = as_json(newton, result := tournament.result(winner))
-        report["best_command"] = f"nlkrylov run --options {shlex.quote(output)} {command}"
-        gain = f"{winner.name}: {sentence(result)}"
+    report, best = {"same_answers": True, "time_ratio": 1.0}, command
+    gain = "nothing gains beyond the noise, so the file leaves the program to Newton"
+    if result := results.get(winner):
+        report, gain = as_json(newton, result), f"{winner.name}: {sentence(result)}"
+        best = f"nlkrylov run --options {shlex.quote(output)} {command}"
     notes = [*_table(results), "", "Only this input has been checked, and only the solutions."]
     notes += [text for risk, text in _UNCHECKED.items() if risk in {r.risk for r in winner.rows}]
     if tournament.left_out:
@@ -146,19 +120,21 @@ def _conclude(
     print("", *notes, "", sep="\n")
     comments = "\n".join([f"The command: {command}", "", *notes, gain]).splitlines()
     _write(output, [_MARK, *(f"# {line}".rstrip() for line in comments), *winner.lines])
-    report["verdict"] = f"{gain}\nThe command to use: {report['best_command']}"
-    report["options"] = winner.lines
-    report["candidates"] = [
-        {"name": c.name, "owner": c.owner, "options": c.lines, **as_json(newton, result)}
-        for c, result in results
-    ]
-    return report
+    return report | {
+        "verdict": f"{gain}\nThe command to use: {best}",
+        "best_command": best,
+        "options": winner.lines,
+        "candidates": [
+            {"name": c.name, "owner": c.owner, "options": c.lines, **as_json(newton, result)}
+            for c, result in results.items()
+        ],
+    }
 
 
-def _table(results: list[tuple[Candidate, Result]]) -> list[str]:
-    newton = results[0][1].race.newton.in_solves
+def _table(results: dict[Candidate, Result]) -> list[str]:
+    newton = next(iter(results.values())).race.newton.in_solves
     rows = [("whose", "seconds", "ratio", "set-up"), ("", f"{newton:.3f}", "1.00", "Newton")]
-    for candidate, (name, _, agreement, race) in results:
+    for candidate, (name, _, agreement, race) in results.items():
         figures = f"{race.ours.in_solves:.3f}", f"{race.ratio:.2f}", name
         dropped = "", "", f"{name}: dropped, as {agreement.fault}"
         rows.append((candidate.owner, *(dropped if agreement.fault else figures)))

@@ -135,7 +135,7 @@ def _difference(standard: Solve, solve: Solve, scale: float) -> float:
 
 def _fault(standard: Solve, solve: Solve, difference: float, allowed: float) -> str:
     if standard.converged != solve.converged:
-        return f"fails only under {'us' if standard.converged else 'Newton'}"
+        return "fails, but not under Newton" if standard.converged else "fails only under Newton"
     if standard.size != solve.size:
         return f"has {solve.size} unknowns, and under Newton {standard.size}"
     if difference > allowed:

@@ -1,6 +1,7 @@
 """A sequence of linear systems on one KSP: the kept PC, and the ladder of fallbacks."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
@@ -54,7 +55,7 @@ class Client:
     show: Show | None = None
 
 
-class LinearSolver:
+class LinearSolver(ABC):
     """Decides when the PC is set up and which method solves, and keeps what they have learnt.
 
     A subclass supplies the right-hand side, and the stock method of PETSc's that is the safeguard.
@@ -291,12 +292,13 @@ class LinearSolver:
 
     # What a subclass supplies
 
+    @abstractmethod
     def _by_stock(self, aim: Aim | None, limit: float) -> Outcome:
         """Solve from zero by PETSc's method: to an aim of ours, or else just as the KSP is set."""
-        raise NotImplementedError
 
+    @abstractmethod
     def _by_window(self, aim: Aim, limit: float, steps_in_x: int = 0) -> Outcome:
-        raise NotImplementedError
+        """Solve by our iteration. x may hold what so many steps of the stock method have found."""
 
     def _restart(self) -> int:
         """That of the stock method, or 0 if it has none."""
