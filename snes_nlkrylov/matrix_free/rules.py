@@ -3,7 +3,6 @@
 - The inner solves are as accurate as the linear model is. Each step reveals its error,
   ‖f₊ - (f - Vy)‖/‖f‖, at no cost.
 - A window whose images have gone stale is refreshed or emptied.
-- Where Newton's method only halves the error, a longer step is tried.
 - Where J is nearly a multiple of the identity, Anderson mixing takes over.
 - Under a scale, the balanced residual g must fall by the relative tolerance too.
 """
@@ -15,7 +14,7 @@ from .._petsc.calls import TINY
 from ..constants import CONTRACTS, LONG_SOLVE, LOOSEST
 from ..endings import Ending, Stop
 from ..nlkrylov import STALL_STEPS, NlKrylov, backtrack
-from ..records import Pair, Step, Task, WindowUse
+from ..records import Pair, Step, Task
 from ..watchdog import Watchdog
 from .problem import Problem, Trial
 from .residual import Iterate, Point
@@ -39,12 +38,6 @@ LONGEST_STRETCH = 1000.0
 FINAL_MARGIN, LOOSEST_FINAL = 0.8, 0.5
 #: The γ of Eisenstat and Walker's second forcing term, γ·(‖f₊‖/‖f‖)².
 GAMMA = 0.9
-#: A step that halves the error leaves between these parts of ‖f‖: 1/4 if f is a square, and up to
-#: 1/e if it is an exponential.
-HALVING_LOW, HALVING_HIGH = 0.2, 0.4
-#: After so many such steps in a row, one of this length is tried. At length 2 it might cross over
-#: to another root.
-HALVINGS, OVERSHOOT = 2, 1.8
 
 
 class MatrixFree(NlKrylov):
@@ -60,8 +53,6 @@ class MatrixFree(NlKrylov):
         self._needs_accuracy = False
         #: How many of the newest directions get new images before the next step.
         self._to_refresh = self.window.size
-        #: The steps in a row that have halved the error.
-        self._halvings = 0
         #: Anderson mixing gets one turn in a solve.
         is_plain = self.work.cycle and not (problem.has_pc or problem.bounds or self.work.scale)
         is_free = not (problem.facts.has_hooks or problem.has_own_search)
@@ -106,21 +97,6 @@ class MatrixFree(NlKrylov):
         sufficient = min(LOOSEST_FINAL, FINAL_MARGIN * min(needed, self._imbalance(here)))
         return Task(self._steps, max(self._forcing, sufficient), self.is_linear)
 
-    def descend(self, here: Point, step: Step) -> Trial | None:
-        """Try the longer step if it is due, and take it if it beats halving the error.
-
-        Newton's method halves the error at a singular root, and far out on a power of x. GMRESR
-        never overshoots, so that it shows the rate that the paper proves for singular roots.
-        """
-        problem = self.problem
-        is_due = self._halvings == HALVINGS and step.fresh and step.usable
-        is_free = problem.facts.tests and not (problem.has_own_search or self.work.scale)
-        if is_due and is_free and self.work.method.use is not WindowUse.NONE:
-            trial = problem.try_length(here, step, OVERSHOOT)
-            if trial.merit_ratio <= HALVING_LOW:
-                return trial
-        return super().descend(here, step)
-
     def armijo(self, here: Point, step: Step, cuts: int) -> Trial | None:
         """Always begin with the whole step, and take the slope from the linear model."""
         whole, slope = self.problem.try_length(here, step, 1.0), max(1 - step.eta**2, 0.0)
@@ -139,7 +115,6 @@ class MatrixFree(NlKrylov):
         self._was_damped, self._needs_accuracy = trial.length < 1, False
         meets_bound = self.problem.activate(trial.point)
         self._adapt_inner_solve(step, trial, has_failed=self._was_damped or meets_bound)
-        self._count_halvings(step, trial)
         is_stale = trial.model_error > LOOSEST * step.eta or meets_bound
         if self.work.method.minimises:
             self._to_refresh = self.window.capacity
@@ -167,17 +142,6 @@ class MatrixFree(NlKrylov):
         holds = error < step.eta or (not step.fresh and error < TRUSTED)
         forcing = LOOSEST * error if holds else GAMMA * trial.merit_ratio**2
         self._forcing = LOOSEST if has_failed else min(max(forcing, PRODUCT_NOISE), LOOSEST)
-
-    def _count_halvings(self, step: Step, trial: Trial) -> None:
-        # The ratio must be well above η, or it only shows how loose the inner solve was.
-        is_in_range = max(HALVING_LOW, 2 * step.eta) <= trial.merit_ratio <= HALVING_HIGH
-        if trial.length > 1:
-            # A long step spoils the other components. One plain step mends them before the next.
-            self._halvings = HALVINGS - 1
-        elif step.fresh and trial.length == 1 and is_in_range:
-            self._halvings = (self._halvings + 1) % (HALVINGS + 1)
-        else:
-            self._halvings = 0
 
     def accept(self, here: Point, step: Step, trial: Trial) -> Generator[Iterate, None, Point]:
         """If a single product has left little of f, go on by Anderson mixing."""
