@@ -3,14 +3,16 @@
 import dataclasses
 import json
 import math
+import shlex
 
 import numpy as np
 import pytest
 from support import ROOT
-from test_launch import NLKRYLOV, SHORTCUTS, TWO_RANKS, execute, program, reported
+from test_launch import NLKRYLOV, RUN, SHORTCUTS, TWO_RANKS, execute, program, reported
 
 from snes_nlkrylov.launch import verdict
-from snes_nlkrylov.launch.compare import Result, sentence
+from snes_nlkrylov.launch.compare import _hindrance, sentence
+from snes_nlkrylov.launch.comparison import Result
 from snes_nlkrylov.launch.trials import Calls, Solve, Trial
 
 
@@ -69,6 +71,48 @@ def test_a_program_that_fails_or_has_no_solve(tmp_path):
     assert report["same_answers"] is None and "no SNES solve" in report["verdict"]
 
 
+def test_legacy_dolfin_is_told_what_reaches_it(tmp_path):
+    report, _ = compare(tmp_path, *program(tmp_path, "sys.modules['dolfin'] = sys"))
+    assert "nonlinear_solver" in report["verdict"] and "LinearGCRO" not in report["verdict"]
+
+
+def test_a_script_with_run_inside_and_a_file_of_options(tmp_path):
+    (tmp_path / "lag").write_text("-snes_lag_jacobian -2\n-snes_lag 3")
+    inner = [*RUN, "--options", "lag", *map(str, program(tmp_path, "Heat().march(3)"))]
+    report, result = compare(tmp_path, "sh", "-c", shlex.join(inner), cwd=tmp_path)
+    (solver,) = report["solvers"]
+    assert report["same_answers"] and "no solver took -snes_lag from" in result.stdout
+    assert solver["ours"]["assemblies"] == 1 < solver["newton"]["assemblies"]
+
+
+@pytest.mark.parametrize("source", ["cat lines | {}", "{} < lines"], ids=["pipe", "file"])
+def test_input_that_the_program_leaves_is_left(source, tmp_path):
+    (tmp_path / "lines").write_text("a\nb\nc\n")
+    inner = shlex.join(map(str, program(tmp_path, "Heat().march(1)")))
+    script = f"read line; echo $line >> seen; {inner}"
+    command = shlex.join([*NLKRYLOV, "compare", "sh", "-c", script])
+    result = execute("sh", "-c", source.format(f"({command} > /dev/null; cat)"), cwd=tmp_path)
+    seen = (tmp_path / "seen").read_text().split()
+    assert result.stdout == "b\nc\n" and len(seen) > 2 and set(seen) == {"a"}
+
+
+def test_a_program_that_does_not_repeat_itself_gets_no_verdict(tmp_path):
+    source = "import os\nheat = Heat()\nheat.source = np.sin(os.getpid())\nheat.march(1)"
+    report, _ = compare(tmp_path, *program(tmp_path, source), status=1)
+    assert report["same_answers"] is None and "two runs under Newton differ" in report["verdict"]
+
+
+def test_one_rank_is_not_charged_for_waiting(tmp_path):
+    source = """
+import time
+heat = Heat()
+heat.snes.setMonitor(lambda snes, step, norm: step or time.sleep(0.5))
+heat.march(1)
+"""
+    report, _ = compare(tmp_path, *program(tmp_path, source))
+    assert report["seconds"]["newton"] < 0.5 < report["whole_seconds"]["newton"]
+
+
 @pytest.mark.parametrize(
     "words, variables, message",
     [
@@ -103,20 +147,39 @@ report(prints + [of(values + change, 500) for change in changes])
     assert not_finite is None
 
 
-def trial(seconds=1.0, off_by=0.0, solves=4, first_residual=0.0, residuals=0.1, **changes):
+def trial(seconds=1.0, off_by=0.0, solves=4, compiling=0.0, residuals=0.1, **changes):
     """Solves that take `seconds` together, of a program that takes 1 s more."""
-    work = [Calls(41, residuals * seconds + first_residual, first_residual + residuals / 41)]
+    work = [Calls(41, residuals * seconds + compiling, compiling + residuals / 41)]
     work += [Calls(10, (1 - residuals) * seconds / 3, 0.0)] * 3
     fields = {field.name: 0 for field in dataclasses.fields(Solve)}
     fields |= {"solver": "", "level": "", "level_cause": "", "converged": True, "work": work}
-    fields |= {"seconds": (seconds + first_residual) / solves, "solution": [1 + off_by, 0]}
-    fields |= {"relative": 1e-8, "moved": 0.1, **changes}
-    return Trial([Solve(**fields)] * solves, seconds + first_residual + 1)
+    fields |= {"seconds": (seconds + compiling) / solves, "solution": [1 + off_by, 0]}
+    fields |= {"relative": 1e-8, "moved": 0.1, "traits": ["assembles"], **changes}
+    return Trial([Solve(**fields)] * solves, seconds + compiling + 1)
 
 
 def last_line(newtons, ours):
     answers, race = verdict.judge(newtons[0], ours[0]), verdict.Race(newtons, ours)
-    return sentence(Result("", ours[0], answers, race))
+    result = Result("", ours[0], answers, race)
+    return sentence(result, _hindrance(result, newtons[0]))
+
+
+def joined(*trials):
+    return Trial([solve for each in trials for solve in each.solves], trials[0].seconds)
+
+
+def jobs(*answers, **changes):
+    return joined(*(trial(off_by=a, process=str(i), **changes) for i, a in enumerate(answers)))
+
+
+def stepping(*steps):
+    """Each solve moves the solution by its time step."""
+    times = zip(steps, np.cumsum(steps))
+    return joined(*(trial(off_by=t, solves=1, time_step=dt) for dt, t in times))
+
+
+def plain(seconds, solves, cause):
+    return trial(seconds, solves=solves, level="plain", level_cause=cause)
 
 
 @pytest.mark.parametrize(
@@ -132,14 +195,22 @@ def last_line(newtons, ours):
         ([trial(0.01)], [trial(0.02)], "a draw"),
         ([trial(1.0), trial(1.3)], [trial(0.8)], "a draw within the noise of 0.3 s"),
         ([trial(residuals=0.8)], [trial()], "80% of the time is in residuals"),
-        ([trial(2.0, first_residual=9)], [trial(1.0, first_residual=12)], "2.0 times as fast"),
+        ([trial(2.0, compiling=9)], [trial(1.0, compiling=12)], "2.0 times as fast"),
         ([trial()], [trial(off_by=1e-5)], "solve 1 of the solver with no prefix is off by 1e-5"),
         ([trial(relative=1e-4)], [trial(off_by=1e-5)], "agree to 1e-5"),
         ([trial(reduction=1e-3)], [trial(off_by=1e-5)], "agree to 1e-5"),
         ([trial()], [trial(solves=5)], "makes 5 solves, and under Newton 4"),
-        ([trial()], [trial(converged=False)], "fails only under us"),
+        ([trial()], [trial(converged=False)], "fails, but not under Newton"),
         ([trial()], [trial(solution=None)], "the answers differ"),
         ([trial()], [dataclasses.replace(trial(), status=1)], "ends with status 1"),
+        ([jobs(0, 1, 2)], [jobs(2, 0, 1)], "the answers are identical"),
+        ([jobs(0, 1)], [jobs(1.001, 0)], "the answers differ"),
+        ([jobs(0, 1, first_residual=1)], [jobs(0, 3, first_residual=2)], "another job"),
+        ([stepping(0.1, 0.2, 0.4)], [stepping(0.1, 0.2, 0.3)], "time steps parted at solve 3"),
+        ([trial(first_residual=1)], [trial(off_by=1, first_residual=2)], "steps parted at that"),
+        ([trial(time_step=0.1)], [trial(off_by=0.1, time_step=0.1)], "the answers differ"),
+        ([trial(solves=9)], [joined(plain(0.1, 8, "small"), plain(0.9, 1, "hooks"))], "as hooks"),
+        ([trial(traits=["differenced"])], [trial()], "as there is no matrix to keep"),
     ],
 )
 def test_the_last_line(newtons, ours, words):

@@ -1,6 +1,7 @@
 """DOLFINx's NewtonSolver, which is no SNES, and its NonlinearProblem under the launcher."""
 
 import importlib.util
+import json
 import re
 
 import pytest
@@ -248,3 +249,19 @@ def test_compare(tmp_path):
     assert (solver["prefix"], solver["levels"]) == ("nls_solve_", {"shortcuts": 6})
     assert solver["ours"]["set_ups"] < solver["newton"]["set_ups"] / 2
     assert solver["newton"]["assemblies"] == solver["newton"]["iterations"]
+
+
+def test_a_file_of_options_beats_a_newton_solvers_code(tmp_path):
+    source = """
+solver = newton_solver(rtol=1e-2, convergence_criterion="incremental")
+print(json.dumps(march(solver.solve) | {"pc": solver.krylov_solver.getPC().getType()}))
+"""
+    command = *program(tmp_path, source, DIFFUSION), "8"
+    lines = "pc_type cholesky", "snes_rtol 1e-10", "snes_lag_preconditioner -2"
+    lines += ("snes_linesearch_type bt",)
+    (path := tmp_path / "options").write_text("\n".join(f"-nls_solve_{line}" for line in lines))
+    result = execute(*RUN, "--options", path, *command)
+    ours, newton = json.loads(result.stdout), reported(*command)
+    assert ours["pc"] == "cholesky" and ours["norm"] == pytest.approx(newton["norm"], rel=1e-6)
+    assert ours["results"][-1][0] > newton["results"][-1][0] + 1
+    assert "no solver took -nls_solve_snes_linesearch_type from" in result.stderr
