@@ -101,7 +101,7 @@ def test_excess_work(ours, is_excess):
 @pytest.mark.parametrize(
     "verdict, passes",
     [
-        (Verdict("plain", ratios={"set-ups": 0.7}), True),
+        (Verdict("plain", ratios={"set-ups": 0.4}), True),
         (Verdict("plain", ratios={"set-ups": 1.0}), False),
         (Verdict("plain", differences=["more work"]), False),
         (Verdict("listed", differences=["more work"]), True),

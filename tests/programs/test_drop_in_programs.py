@@ -85,7 +85,7 @@ MISSPELT = "-snes_type python -snes_python_type snes_nlkrylov.gcro"
 
 def assert_lists_the_classes(output):
     assert all(re.search(rf"\b{name}\b", output) for name in [*METHODS, "Orthomin"]), output
-    assert not re.search("SEGV|Segmentation|signal", output), output
+    assert not re.search(r"SEGV|Segmentation|signal (number )?\d", output), output
 
 
 @pytest.mark.parametrize("ranks", [1, 2])

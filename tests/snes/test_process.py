@@ -3,7 +3,7 @@
 import re
 
 import pytest
-from support import flags, python, script
+from support import SHORTCUTS, flags, python, script
 
 NEVER_DESTROYS = """
 import sys
@@ -149,8 +149,8 @@ def test_memory_and_objects_stay_flat_over_2000_solves(solver, tmp_path):
     assert int(re.search(r"growth (-?\d+)", many)[1]) < 2**20
 
 
-#: Under this PC the inner solves are ours from the first.
-ASSEMBLED = "-jacobian assembled -pc_type composite -pc_composite_pcs sor"
+#: Under this PC the inner solves are ours from the first. With no level, one solve keeps its KSP.
+ASSEMBLED = f"-jacobian assembled -pc_type composite -pc_composite_pcs sor {SHORTCUTS}"
 
 
 def solve_log(text, status=None):
