@@ -11,7 +11,7 @@ GCR-type Krylov Subspace Methods".
 import os as _os
 import sys as _sys
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "GCR",
     "GCRO",

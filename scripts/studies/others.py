@@ -1,4 +1,7 @@
-"""Programs that others wrote, from the reports of `nlkrylov compare --json`. It runs nothing."""
+"""Programs that others wrote, from the reports of `nlkrylov compare --json`. It runs nothing.
+
+A report of `nlkrylov tune --json` with the same name, in the subfolder `tuned`, joins its row.
+"""
 
 import json
 import statistics
@@ -21,9 +24,17 @@ def _read(path):
             for side in ("newton", "ours")
         }
         kept = "seconds", "time_ratio", "largest_difference", "same_answers", "verdict"
-        return {key: report[key] for key in kept} | {"work": totals}
+        return {key: report[key] for key in kept} | {"work": totals} | _read_tuned(path)
     except (OSError, ValueError, KeyError, TypeError):
         raise SystemExit(f"{path} is no report of `nlkrylov compare --json`") from None
+
+
+def _read_tuned(path):
+    if not (tuned := path.parent / "tuned" / path.name).exists():
+        return {}
+    report = json.loads(tuned.read_text(encoding="utf-8"))
+    winners = (c["name"] for c in report["candidates"] if c["options"] == report["options"])
+    return {"tuned": report["time_ratio"], "winner": next(winners, "Newton")}
 
 
 def cases(plan):
@@ -44,6 +55,8 @@ def _row(name, report):
         "GCRO's residuals / assemblies / set-ups / PC applications": work["ours"],
         "those of newtonls": work["newton"],
         "largest difference": "not finite" if difference is None else f"{difference:.0e}",
+        "tuned over newtonls": report.get("tuned"),
+        "tune's choice": report.get("winner"),
         "remark": None if report["same_answers"] else report["verdict"],
     }
 
@@ -67,8 +80,11 @@ def ratios(results):
     timed = {name: report for name, report in results.items() if "work" in report}
     bars = {}
     for name, report in sorted(timed.items(), key=lambda item: item[1]["time_ratio"]):
-        remarks = f" (under {1e3 * BRIEF:.0f} ms)" * (report["seconds"]["newton"] <= BRIEF)
-        bars[name + remarks + " (other answers)" * (not report["same_answers"])] = report[
-            "time_ratio"
+        name += f" (under {1e3 * BRIEF:.0f} ms)" * (report["seconds"]["newton"] <= BRIEF)
+        name += {True: "", False: " (other answers)", None: " (other steps)"}[
+            report["same_answers"]
         ]
-    return {"over newtonls": bars} if bars else {}
+        bars.setdefault("over newtonls", {})[name] = report["time_ratio"]
+        if "tuned" in report:
+            bars.setdefault("tuned over newtonls", {})[name] = report["tuned"]
+    return bars

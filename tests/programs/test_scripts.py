@@ -88,11 +88,15 @@ def test_benchmark_tabulates_reports(tmp_path, capfd):
     reports["linear"] = {"same_answers": None, "time_ratio": None, "verdict": "nothing to compare"}
     for name, content in reports.items():
         (tmp_path / f"{name}.json").write_text(json.dumps(content))
+    lag = {"name": "a lag", "options": ["-snes_lag_jacobian 3"], "time_ratio": 0.125}
+    (tmp_path / "tuned").mkdir()
+    (tmp_path / "tuned/b.json").write_text(json.dumps(lag | {"candidates": [lag]}))
     run("benchmark.py", output := tmp_path / "output", "others", "--reports", tmp_path)
     text = (output / "benchmark.md").read_text()
     assert "| a | 4 | 1.000 | 0.250 | 0.25 | 4 / 4 / 4 / 4 |" in text
     assert "| geometric mean, 3 in all |  |  |  | 1.00 |" in text
     assert "| geometric mean, 2 over 20 ms |  |  |  | 0.50 |" in text
+    assert "| 0.12 | a lag |" in text
     assert "nothing to compare" in text and (output / "others.png").stat().st_size > 0
 
     (tmp_path / "bad.json").write_text("[]")
