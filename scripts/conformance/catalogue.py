@@ -49,7 +49,8 @@ def features_of(configuration):
 
 def cases_in(source, tree, features):
     parts = source.relative_to(tree / "src").with_suffix("").parts
-    program = "_".join(parts).replace("_tutorials", "")
+    # A dash ends the program's name, and some folders have one.
+    program = "_".join(parts).replace("_tutorials", "").replace("-", "_")
     for position, test in enumerate(blocks.parse(source.read_text(errors="replace")), start=1):
         if "TODO" in test or not _is_satisfied(test.get("requires", ""), features):
             continue
