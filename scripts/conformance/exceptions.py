@@ -7,6 +7,7 @@ EXPLAINED = {
     "snes_ex48-4": "it trades three assemblies and set-ups in ten for steps on the old hierarchy",
     "snes_ex59-2": "on 15 unknowns its shortcuts and their tests save one set-up of five",
     "snes_ex28-4": "a loose first step leads to where the field split is three times slower",
+    "ts_ex10-2": "on 40 unknowns its shortcuts and their tests save nine set-ups of 39",
 }
 
 # Newton's own run is no standard here, so these are left out.

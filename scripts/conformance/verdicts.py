@@ -52,9 +52,10 @@ def judge(case, way, runs, newton_seconds):
         return Verdict(case.name, unfit="it overrides -snes_type")
 
     verdict = Verdict(case.name, faults=list(_faults(ours, newton)))
-    verdict.ratios = {k: n / newton.work[k] for k, n in ours.work.items() if n and newton.work[k]}
-    # A TS recovers from a failed solve. Anywhere else, it leaves nothing to compare with.
+    # A TS recovers from a failed solve. Anywhere else, it leaves nothing to compare with:
+    # Newton has stopped where our last resorts begin, and they may find the root.
     if newton.events["TSStep"] or not newton.failed_solves:
+        verdict.ratios = {k: n / newton.work[k] for k, n in ours.work.items() if n * newton.work[k]}
         verdict.differences += _other_solution(case, runs, ours, newton)
         verdict.differences += excess_work(ours.work, newton.work)
     return verdict

@@ -148,8 +148,7 @@ def record_solve(ksp: PETSc.KSP, steps: int, norm: float, reason: int) -> None:
 
 def show_step(ksp: PETSc.KSP, step: int, norm: float) -> None:
     """Tell the KSP's monitors of a step that was taken in its place."""
-    ksp.setIterationNumber(step)
-    ksp.setResidualNorm(norm if norm >= 0 else math.inf)
+    show_result(ksp, step, norm, ksp.getConvergedReason())
     ksp.monitor(step, norm)
 
 

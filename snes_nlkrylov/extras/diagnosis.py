@@ -177,6 +177,10 @@ def _products_are_useless(problem: Problem, point: Point, is_free: Array) -> boo
         errors, sizes = problem.space.sums(np.array([error @ error, size @ size]))
     row, is_mirrored = _largest(problem.snes, error, negated_error < MIRRORED * error)
     dash = f"-{problem.snes.getOptionsPrefix() or ''}"
+    # Only pseudo-time steps with no PC could leave a plateau, as they need no slope.
+    if problem.has_pc and not (sizes or problem.space.anywhere(products.any())):
+        problem.counts.diagnosis = "the residual does not change with x here; try another start"
+        return True
     if problem.jacobian.differenced and errors > ROW_TOLERANCE**2 * sizes:
         problem.counts.diagnosis = (
             f"the differenced products are noise, worst in {row}; try {dash}mat_mffd_err 1e-4, or "

@@ -182,10 +182,9 @@ class Seat:
             self._general.update(settings.from_options(""))
             self._own.update(settings.from_options(prefix) if prefix else {})
             # A solver that only the file switches off still gets the file's other options.
-            is_ours = is_on and host.is_on(prefix, is_on)
-            host.file.untaken -= {_SWITCH, family_of(prefix).lower() + _SWITCH}
-            if is_ours and not host.is_baseline:
+            if is_on and host.is_on(prefix, is_on) and not host.is_baseline:
                 self._choose_guest(snes, prefix)
+        host.file.untaken -= {_SWITCH, family_of(prefix).lower() + _SWITCH}
         self._is_on = is_on
 
     def _choose_guest(self, snes: PETSc.SNES, prefix: str) -> None:

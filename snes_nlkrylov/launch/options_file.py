@@ -57,18 +57,21 @@ class OptionsFile:
         """Returns the options that are left for the parts of the PC, which read theirs late."""
         prefix, ksp = snes.getOptionsPrefix() or "", snes.getKSP()
         stem = family_of(prefix).lower()
-        names = [name.removeprefix(stem) for name in self._petscs if name.startswith(stem)]
-        changes_pc = any(name.startswith("pc_") for name in names)
+        changes_pc = any(name.startswith(f"{stem}pc_") for name in self._petscs)
+        early = tuple(stem + part for part in ("snes_", "ksp_", "pc_"))
         if changes_pc and ksp.getPC().getType() in ("lu", "cholesky"):
             ksp.getPC().reset()  # Factors that exist cannot change their package.
-        if any(name.startswith(("snes_", "ksp_", "pc_")) for name in names):
+        if any(name.startswith(early) for name in self._petscs):
             # Without their options, some PCs go back to their defaults.
             call("KSPSetSkipPCSetFromOptions", ksp, int(not changes_pc))
             with self.alone(prefix), lent_options(viewing):
                 snes.setFromOptions()
             call("KSPSetSkipPCSetFromOptions", ksp, 0)
-        late = [name for name in names if not name.startswith(("snes_", "ksp_", "pc_"))]
-        return {stem + name: self._petscs[stem + name] for name in late}
+        return {
+            name: value
+            for name, value in self._petscs.items()
+            if name.startswith(stem) and not name.startswith(early)
+        }
 
 
 def _read_on_first_rank(path: str) -> Options:

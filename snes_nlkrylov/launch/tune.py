@@ -80,8 +80,11 @@ class Tournament:
 
     def _winners(self, among: Container[Candidate]) -> list[Candidate]:
         """Those that beat Newton with its answers: by speed, but within the noise by their risk."""
-        sound = {c: r.race for c, r in self.results().items() if not r.agreement.fault}
-        won = {c: race for c, race in sound.items() if race.is_won and c in among}
+        won = {
+            candidate: race
+            for candidate, (_, _, agreement, race) in self.results().items()
+            if candidate in among and race.is_won and not agreement.fault
+        }
         best = min((race.ratio for race in won.values()), default=0.0)
         equals = [c for c, race in won.items() if race.ratio <= best * (1 + race.noise)]
         return sorted(won, key=lambda c: (c.risk if c in equals else (math.inf, 0), won[c].ratio))

@@ -148,7 +148,8 @@ class Iteration:
             if show and self._shown < self._steps:
                 is_tested = self._system.is_left and not aim
                 self._show(0, self._error(exactly=True) if is_tested else norm)
-            is_over = not progress.allows(norm, steps) or self._steps >= limit
+            # The window stays empty if J maps the residual's directions to zero.
+            is_over = not (progress.allows(norm, steps) and window.size) or self._steps >= limit
             if aim and (norm <= self._goal or is_over):
                 reduction, shortfall = self._measure(aim)
                 # On the left, a PC that varies lowers the window's residual and not the true one.

@@ -183,8 +183,10 @@ class NestedSolver(TakeoverSolver):
         ksp, system = self._ksp, self.system
         nested.window.step.copy(ksp.getSolution())
         system.unweighted(nested.window.residual).copy(self.residual)
-        if system.is_left:
+        if system.is_left and step:
             system.precondition_plainly(self.residual, self._spare)
+        elif system.is_left:
+            self._preconditioned().copy(self._spare)
         (norm,) = self.space.norms(self._spare if system.is_left else self.residual)
         ksp.logConvergenceHistory(norm)
         petsc_ksp.show_step(ksp, step, norm)

@@ -71,6 +71,15 @@ def test_an_inexact_row_is_named_after_the_last_resorts():
     assert "inexact" in program.solver.explain()
 
 
+def test_a_plateau_gets_no_last_resort():
+    model = Reaction()
+    flat = sparse.identity(len(model.start), format="csr") * 0.0
+    model.f, model.jacobian = np.ones_like, lambda u: flat
+    program = Program(model, "-pc_type jacobi").solve()
+    assert program.reason < 0 and "does not change with x" in program.solver.explain()
+    assert len(program.assemblies) <= 3 and program.snes.getKSP().its < 10
+
+
 def test_a_warm_failure_costs_no_further_residual():
     model = mistaken(-1, range(196))
     ours, newton = (
