@@ -57,6 +57,11 @@ def convergence(experiments):
     return figure, rows
 
 
+def bratu(experiments):
+    """The first Bratu problem alone, as the README shows it."""
+    return convergence({name: experiments[name] for name in ["Bratu, λ = 0.5"]})
+
+
 def bounds(experiments):
     """The theory's η, μ and η + μ against the observed inexactness."""
     cases = [("Bratu, λ = 0.5", experiments["Bratu, λ = 0.5"], method) for method in METHODS]
@@ -147,7 +152,7 @@ def singular(experiments):
 
 
 def main():
-    parts = {part.__name__: part for part in (convergence, bounds, sensitivity, singular)}
+    parts = {part.__name__: part for part in (convergence, bratu, bounds, sensitivity, singular)}
     arguments, tables = command_line(__doc__, parts), []
     for name in arguments.parts:
         figure, rows = parts[name](QUICK if arguments.quick else EXPERIMENTS)

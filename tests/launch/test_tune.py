@@ -4,6 +4,7 @@ import dataclasses
 import json
 import signal
 import subprocess
+from functools import partial
 from types import SimpleNamespace
 
 import pytest
@@ -182,7 +183,9 @@ def test_an_interruption_leaves_the_earlier_file(tmp_path):
     text = "# Written by nlkrylov tune.\n-ksp_type cg\n"
     (path := tmp_path / "nlkrylov.options").write_text(text)
     command = [*NLKRYLOV, "tune", "--output", path, "sleep", "1000"]
-    with subprocess.Popen(command, cwd=ROOT, stderr=subprocess.PIPE) as process:
+    # A shell's background jobs ignore SIGINT, and so do their children.
+    heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    with subprocess.Popen(command, cwd=ROOT, stderr=subprocess.PIPE, preexec_fn=heed) as process:
         assert b"run 1" in process.stderr.readline()
         process.send_signal(signal.SIGINT)
         assert process.wait(TIME_OUT) == 128 + signal.SIGINT

@@ -160,4 +160,4 @@ def test_reproduction(tmp_path):
         "| H-equation, ω = 0.99 | 12 / 25 | 6 / 31 |" in (tmp_path / "reproduction.md").read_text()
     )
     figures = {path.stem for path in tmp_path.glob("*.png")}
-    assert figures == {"convergence", "bounds", "sensitivity", "singular"}
+    assert figures == {"convergence", "bratu", "bounds", "sensitivity", "singular"}
