@@ -295,6 +295,17 @@ def paths_part(*solvers):
     return abs(len(ones) - len(others)) > 5 or any(max(pair) > 2 * min(pair) for pair in far)
 
 
+def wander_apart(*solvers):
+    """Whether they take the same first steps, and part only once these have raised the norm.
+
+    Beyond a fold the next steps are chaotic, so either may hit on the far branch.
+    """
+    ones, others = (snes.getConvergenceHistory()[0] for snes in solvers)
+    pairs = np.array(list(zip(ones, others)))
+    together = np.cumprod(pairs.max(axis=1) < 1.1 * pairs.min(axis=1)).sum()
+    return together < len(pairs) and (np.diff(ones[:together]) > 0).any()
+
+
 def fault(draw, start, goes_on, ours, newton):
     """What is wrong with our solve, or None."""
     equations = draw.equations
@@ -316,6 +327,8 @@ def fault(draw, start, goes_on, ours, newton):
         return f"error {ours.error():.1e}, allowed {allowed:.1e}, Newton's {newton.error():.1e}"
     if goes_on and ours.root is not None and not equations.connects(start, ours.root):
         if newton.root is None:
+            if wander_apart(ours.program.snes, newton.program.snes):
+                return None
             return f"a far branch where Newton has reason {newton.reason}"
         if norm((ours.root - newton.root) / equations.units) > 1e-6:
             return "another branch than Newton's"

@@ -23,7 +23,8 @@ POOR_MATCH = 0.6
 #: The last solve on P aims for this part of the goal, as a miss costs a product.
 WITHIN_GOAL = 0.7
 #: J and P are alike if their images of one direction agree in sign, and within this factor.
-ALIKE = 2.0
+#: Picard's matrix may miss a boundary term that is larger than all of its own.
+ALIKE = 4.0
 #: A new P that misses J by more lacks some of its terms.
 LACKS_TERMS = 0.02
 #: An earlier pair is remembered if this part of its image lies outside the newer ones.
@@ -71,10 +72,8 @@ class Nested:
         self._outer.precondition(self._outer.weighted(f, g), direction)
         self._inner.multiply(direction, foretold)
         self._outer.multiply(direction, image)
-        if (
-            pc_may_ignore_it
-            and ALIKE * self._sine(g, image) < self._sine(g, foretold) - LACKS_TERMS
-        ):
+        # A PC that inverts J twice as well as it inverts P is not made from P.
+        if pc_may_ignore_it and 2 * self._sine(g, image) < self._sine(g, foretold) - LACKS_TERMS:
             return False
         along, whole = self._space.products((image, foretold), (foretold, foretold))
         self._measure_mismatch(image, foretold)

@@ -144,7 +144,9 @@ class Planner:
             return Aim(reduction)
         is_small = self.error < self._small_step or not self._stopping.target
         left = math.inf if is_small else self._stopping.target / SAFETY
-        return Aim(reduction, left, may_tighten)
+        # A user of exact solves may read unknowns that are too small for any norm to show.
+        loosest = LOOSEST_TOLERANCE if self._account.pc_is_exact else 1.0
+        return Aim(min(reduction, loosest), left, may_tighten)
 
     def kept_matrix_reduction(self) -> float:
         """The accuracy of a linear solve on the kept matrix."""

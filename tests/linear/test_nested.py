@@ -126,6 +126,14 @@ def test_a_matrix_of_another_scale_costs_one_product(factor):
     assert len(scaled.residuals) < 1.1 * len(never_nested.residuals)
 
 
+@pytest.mark.parametrize("factor", [1 / 3, 3.0])
+def test_a_matrix_of_nearly_the_same_scale_is_nested(factor):
+    ours, newton = ours_and_newton(
+        lambda method: load_steps("-pc_type jacobi", method, Approximated(lambda J: factor * J))
+    )
+    assert len(ours.residuals) < 0.7 * len(newton.residuals)
+
+
 def test_a_shell_pc_that_ignores_its_placeholder_is_used_as_it_is():
     class OwnInverse(CountingPC):
         def __init__(self, program):

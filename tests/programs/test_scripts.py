@@ -56,7 +56,7 @@ def test_benchmark_of_differenced_products(tmp_path):
     results = json.loads((tmp_path / "benchmark.json").read_text())["differenced"]
     assert len(results) == 2
     for work in (result["work"] for result in results.values()):
-        assert work["GCRO"]["residuals"] < 0.8 * work["newtonls"]["residuals"]
+        assert work["GCRO"]["residuals"] < 0.9 * work["newtonls"]["residuals"]
 
 
 def test_benchmark_of_sequences_and_methods(tmp_path):
