@@ -23,7 +23,8 @@ from .payoff import Bill
 from .shortcuts import Shortcuts
 from .steps import LAST_CHANCES, Iterate, NewtonSteps, Terms
 
-#: In a first solve, shortcuts are tried only if an assembly costs over so many residuals.
+#: In a first solve, shortcuts are tried only if an assembly costs over so many residuals, and
+#: under a PC that a lone solve seldom keeps, over so many of its applications.
 DEAR_ASSEMBLY = 2.0
 
 
@@ -251,8 +252,8 @@ class Acceleration:
             return True
         # No step lowers the part of f outside a singular matrix's range, so shortcuts there often
         # fail, and have to wait for a second solve.
-        is_dear = prices.assembly > DEAR_ASSEMBLY * prices.residual
-        return is_dear and not linear.system.is_singular
+        step = max(prices.residual, prices.application * linear.keeps_ksp)
+        return prices.assembly > DEAR_ASSEMBLY * step and not linear.system.is_singular
 
     def _probe(self) -> bool:
         """Call the residual again, and leave f as it was. True if it has given the same bits."""

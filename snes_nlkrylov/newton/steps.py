@@ -178,11 +178,12 @@ class NewtonSteps:
         # In ‖f‖ a good step may look poor, and large rows may hide a poor one. M⁻¹f tells both.
         # It costs an application, unless the next solve starts from it on the same PC.
         is_clearly_good = by_norm * linear.system.imbalance < CONTRACTS_WELL and not linear.nests
-        pc_will_go = account.set_up_cause()
         if (
             is_last
             or not account.keeps_pc
-            or (is_clearly_good and (pc_will_go or not linear.takes_z))
+            # A lone solve would not earn the applications back, so a poor look counts.
+            or (linear.keeps_ksp and by_norm > CONTRACTS_WELL)
+            or (is_clearly_good and (account.set_up_cause() or not linear.takes_z))
         ):
             return by_norm
         left, whole = (self.preconditioned(point).z_size.length for point in (here, before))
