@@ -17,6 +17,7 @@ from models import (
     factorisations,
     printed,
 )
+from petsc4py import PETSc
 from scipy import sparse
 from support import METHODS, WORLD
 
@@ -187,6 +188,17 @@ def test_a_lone_solve_under_multigrid_takes_the_steps_of_its_ksp():
         return program.snes.getLinearSolveIterations()
 
     assert run("GCRO") <= 1.1 * run("newtonls")
+
+
+def test_a_lone_solve_spends_few_applications_on_judging_its_slow_steps():
+    def applications(method):
+        program = Program(Reaction(46), f"{GAMG} -snes_nlkrylov_level auto", method)
+        before = PETSc.Log.Event("PCApply").getPerfInfo()["count"]
+        program.solve(program.model.root + 12).assert_solved(1e-3)
+        return PETSc.Log.Event("PCApply").getPerfInfo()["count"] - before
+
+    PETSc.Log.begin()
+    assert applications("GCRO") <= 1.1 * applications("newtonls")
 
 
 def test_old_factors_are_iterated_no_further_than_the_ksp_asks():
