@@ -15,7 +15,7 @@ from . import process
 from .callbacks import PETSC_ERR_LIB, Operation, OperationWithArgument, address_of, callback, run
 from .calls import call, constructor, free, get, library, variable
 from .layout import LauncherLayout, layout
-from .snes import Loop
+from .snes import Loop, Reason, set_reason
 
 _PETSC_ERROR_INITIAL, _PETSC_ERROR_REPEAT = 0, 1
 _as_snes, _as_viewer = constructor("SNES"), constructor("Viewer")
@@ -70,7 +70,7 @@ def _solve(solve: Callable[[PETSc.SNES, Loop], None], loop: Loop, obj: PETSc.Obj
             raise cause from cause.__cause__
         # Our entry cannot return an error code. But SNESSolve reports an error if the solve has
         # set no reason, and returns the handler's code.
-        snes.setConvergedReason(PETSc.SNES.ConvergedReason.CONVERGED_ITERATING)
+        set_reason(snes, Reason.CONVERGED_ITERATING)
         call("PetscPushErrorHandler", _substitute_error, None)
 
 

@@ -57,13 +57,18 @@ class OptionsFile:
         """Returns the options that are left for the parts of the PC, which read theirs late."""
         prefix, ksp = snes.getOptionsPrefix() or "", snes.getKSP()
         stem = family_of(prefix).lower()
-        changes_pc = any(name.startswith(f"{stem}pc_") for name in self._petscs)
         early = tuple(stem + part for part in ("snes_", "ksp_", "pc_"))
-        if changes_pc and ksp.getPC().getType() in ("lu", "cholesky"):
-            ksp.getPC().reset()  # Factors that exist cannot change their package.
+        if f"{stem}pc_factor_mat_solver_type" in self._petscs and ksp.pc.getType() in (
+            "lu",
+            "cholesky",
+        ):
+            # Factors that exist cannot change their package, and the ordering is the old one's.
+            ksp.pc.reset()
+            call("PCFactorSetMatOrderingType", ksp.pc, None)
         if any(name.startswith(early) for name in self._petscs):
             # Without their options, some PCs go back to their defaults.
-            call("KSPSetSkipPCSetFromOptions", ksp, int(not changes_pc))
+            keeps_pc = not any(name.startswith(f"{stem}pc_") for name in self._petscs)
+            call("KSPSetSkipPCSetFromOptions", ksp, int(keeps_pc))
             with self.alone(prefix), lent_options(viewing):
                 snes.setFromOptions()
             call("KSPSetSkipPCSetFromOptions", ksp, 0)

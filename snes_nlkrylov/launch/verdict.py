@@ -79,7 +79,8 @@ def judge(newton: Trial, ours: Trial) -> Agreement:
                 fault = f"the time steps parted at {place}; {before}"
                 return Agreement(agreement.differences, fault, is_certain=False)
             agreement = agreement._replace(fault=f"{place} {finding}")
-            if abs(solve.first_residual - standard.first_residual) > (
+            # A solve that has raised an error has left no first residual.
+            if solve.first_residual and abs(solve.first_residual - standard.first_residual) > (
                 _ANOTHER_PROBLEM * standard.first_residual
             ):
                 agreement = _after_another_start(agreement, newton, solver)
@@ -96,8 +97,10 @@ def _after_another_start(agreement: Agreement, newton: Trial, solver: str) -> Ag
     if len(ranks) > len(set(ranks)):
         fault = f"{agreement.fault}, but its process may have had another job"
         return agreement._replace(fault=fault, is_certain=False)
-    remark = "the program's steps parted at that solve, which began with another residual"
-    return agreement._replace(fault=f"{agreement.fault}; {remark}")
+    return agreement._replace(
+        fault=f"{agreement.fault}; the program's steps parted at that solve, which began with "
+        "another residual"
+    )
 
 
 def _pairs(newton: Trial, ours: Trial) -> Iterator[tuple[Solve, Solve]]:
@@ -202,7 +205,7 @@ class Race:
         self.noise = max(least, newtons_spread, our_spread)
         self.ratio = self.ours.in_solves / self.newton.in_solves
         self.whole_ratio = self.ours.in_all / self.newton.in_all
-        self.is_won = self.ratio * (1 + self.noise) < 1
+        self.is_won = 0 < self.ratio * (1 + self.noise) < 1
         self.is_lost = self.ratio > 1 + self.noise
 
 

@@ -218,7 +218,7 @@ def failing_ksp():
     heat = Heat("strict_")
     PETSc.Options().insertString(
         "-strict_ksp_type gmres -strict_pc_type none -strict_ksp_max_it 1 "
-        "-strict_ksp_error_if_not_converged"
+        "-strict_ksp_error_if_not_converged -strict_snes_error_if_not_converged"
     )
     heat.snes.setFromOptions()
     return caught(heat)

@@ -1,6 +1,7 @@
 """`nlkrylov run --options` and `install(options=...)`, on solvers that are set in code."""
 
 import pytest
+from petsc4py import PETSc
 from support import ROOT
 from test_launch import RUN, TWO_RANKS, execute, our_lines, program, reported
 
@@ -69,6 +70,20 @@ report(states)
     assert (b["jacobians"], b["ksp"]) == (newton["jacobians"], "gmres")
     result = execute(*with_file(tmp_path, text), *command)
     assert "served by snes_nlkrylov.LGMRES" in result.stdout and "took" not in result.stderr
+
+
+@pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("mumps"), reason="needs MUMPS")
+def test_another_package_takes_the_place_of_one_with_an_ordering_of_its_own(tmp_path):
+    source = f"""{STATE}
+heat = Heat()
+heat.snes.getKSP().setOperators(heat.matrix)
+PETSc.Options()["pc_factor_mat_solver_type"] = "mumps"
+heat.snes.setFromOptions()
+report([state(heat)["norm"], heat.snes.getKSP().getPC().getFactorSolverType()])
+"""
+    command = program(tmp_path, source)
+    norm, package = reported(*with_file(tmp_path, "-pc_factor_mat_solver_type petsc"), *command)
+    assert [pytest.approx(norm, rel=1e-7), "mumps"] == reported(*command) and package == "petsc"
 
 
 def test_the_programs_own_reports_go_on(tmp_path):

@@ -155,6 +155,23 @@ for _ in range(6):
     assert report["same_answers"] is True and "lag" not in " ".join(report["options"])
 
 
+def test_a_candidate_that_crashes_in_its_first_solve_is_dropped(tmp_path):
+    source = f"""{DEAR}
+import os
+heat = Dear()
+def residual(snes, u, f):
+    if snes.its > heat.jacobians:
+        os._exit(9)
+    heat.residual(snes, u, f)
+heat.snes.setFunction(residual, heat.u.duplicate())
+heat.source = 200
+heat.march(4)
+"""
+    report, candidates = tune(tmp_path, *program(tmp_path, source))
+    assert candidates["Jacobian lagged by 10"]["seconds"]["ours"] == 0
+    assert report["same_answers"] is True and "lag" not in " ".join(report["options"])
+
+
 def test_no_file_is_written_without_a_standard(tmp_path):
     source = "import os\nheat = Heat()\nheat.source = np.sin(os.getpid())\nheat.march(1)"
     report, _ = tune(tmp_path, *program(tmp_path, source), status=1)
