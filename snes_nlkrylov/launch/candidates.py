@@ -60,6 +60,7 @@ TABLE = [
     _factors("mumps", "lu", "dear set-ups"),
     Row("krylov", "CG", ("dear iterations", "GMRES", "symmetric"), ("ksp_type cg",)),
     Row("krylov", "BiCGStab", ("long solves", "GMRES"), ("ksp_type bcgs",)),
+    Row("forcing", "fixed forcing", ("dear iterations",), ("ksp_rtol 1e-2",), Risk.NEWTONS_PATH),
     Row(OURS, "the level shortcuts", ("default holds back",), ("snes_nlkrylov_level shortcuts",)),
     Row(OURS, "the level linear", ("default fails",), ("snes_nlkrylov_level linear",)),
     _lag("preconditioner", 10, "PC lagged by 10", "dear set-ups", "iterates"),

@@ -82,7 +82,7 @@ class OptionsFile:
 def _read_on_first_rank(path: str) -> Options:
     """The others may be on machines that lack the file."""
     world = PETSc.COMM_WORLD.tompi4py()
-    found: Options | str = "PETSc cannot read it; an option begins with -, and a comment with #"
+    found: Options | str = "PETSc cannot read it; a line holds one -option, or a # comment"
     if world.rank == 0:
         try:
             with open(path, "rb"), ignoring_errors():
