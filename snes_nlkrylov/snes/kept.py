@@ -89,7 +89,8 @@ class Kept:
     ) -> Client:
         client = Client(counts, timed, facts.ksp_is_inspected, partial(self._prices, meter))
         client.is_on_a_grid = self._is_wary and facts.has_grid
-        client.is_alone = self._is_wary and not self._is_one_of_many(snes)
+        # Bounds take many rough steps, which repay a kept PC as later solves would.
+        client.is_alone = self._is_wary and not (facts.bounded or self._is_one_of_many(snes))
         client.note = monitor.note if monitor else client.note
         client.show = partial(show_step, inner.ksp) if inner and is_monitored(inner.ksp) else None
         return client
