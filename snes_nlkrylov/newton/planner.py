@@ -26,7 +26,7 @@ LOOSEST_NEAR_ROOT = 3e-3
 PREDICTION_MARGIN = 2.0
 #: An assembly that costs under this part of a linear solve is not worth a solve more. Long solves
 #: gain their first digits most slowly, so several rough ones cost more than an accurate one.
-NEGLIGIBLE = 0.1
+NEGLIGIBLE = 0.15
 #: Steps that are expected to fail may waste what they win, and this part of each matrix's price.
 STAKE = 0.02
 
