@@ -110,12 +110,13 @@ class NestedSolver(TakeoverSolver):
         if self._nested:
             return True
         space, sizes, pc = create_space(self.space.scratch, self._has_shells), self._sizes, self.pc
-        system = KspSystem(space, lambda *vecs: self._pc_matrix.mult(*vecs), self._apply_pc, True)
+        self._inner_system = system = KspSystem(
+            space, lambda *vecs: self._pc_matrix.mult(*vecs), self._apply_pc, True
+        )
         system.read(self._pc_matrix, self._pc_matrix, may_weigh=True)
         # The solves on P are short and rough, so a small window serves them.
         k = max(sizes.k // 3, 1) * self.kind.is_cheap
         inner_sizes = replace(sizes, m=max(2 * sizes.m // 3, 1), k=k, short_k=k)
-        self._inner_system = system
         self._inner = Iteration(space, system, inner_sizes, self.kind.is_cheap)
         k = min(sizes.k, space.dimension)
         self._nested = nested = Nested(space, self.system, system, self._solve_on_matrix, k)

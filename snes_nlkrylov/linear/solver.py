@@ -150,8 +150,8 @@ class LinearSolver(ABC):
         self.pc_version += not is_same
         return self._has_same_pattern
 
-    def set_up_cause(self, reduction: float = 1.0) -> str:
-        """Why the PC is to be set up before the next solve, or nothing if it is not."""
+    def set_up_cause(self, aim: Aim | None = None) -> str:
+        """Why the PC is to be set up before a solve with this aim, or nothing if it is not."""
         account = self.account
         if account.why_pc_is_unusable or not self.pc.is_old:
             return account.why_pc_is_unusable
@@ -159,8 +159,12 @@ class LinearSolver(ABC):
             return "few steps are allowed"
         if self.keeps_ksp and not account.is_sure_to_last(self._ksp.rtol):
             return "a lone solve"
-        may_keep = self._iterates or account.pc_is_exact
-        return account.set_up_cause(reduction) if may_keep else "a new matrix"
+        reduction = aim.resolved(self._ksp.rtol * self._iterates).reduction if aim else 1.0
+        return (
+            account.set_up_cause(reduction)
+            if self._iterates or account.pc_is_exact
+            else "a new matrix"
+        )
 
     def set_up_now(self, cause: str) -> bool:
         """Set the PC up for the matrices last noted. False if that has failed on any rank."""

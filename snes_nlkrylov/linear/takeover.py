@@ -115,7 +115,7 @@ class TakeoverSolver(LinearSolver):
         `preconditioned` gives M⁻¹b, which the caller may have already. `first` runs as it begins.
         """
         ksp, self._iterates = self._ksp, petsc_ksp.iterates(self._ksp)
-        if cause := self.set_up_cause(aim.resolved(ksp.rtol * self._iterates).reduction):
+        if cause := self.set_up_cause(aim):
             self._set_up_ahead()
         else:
             self.pc.hold()
