@@ -51,7 +51,7 @@ FACTORED_DIGITS = 13.0
 #: A try may take so many times the steps that it is expected to.
 PATIENCE = 2
 #: A lone solve keeps its PC over so small a change, if a set-up costs this part of a solve.
-SLIGHT_CHANGE, FAIR_PART = 0.05, 0.25
+SLIGHT_CHANGE, FAIR_PART = 0.3, 0.25
 
 _DIRECT = "lu", "cholesky", "qr", "svd"
 #: Their set-up costs less than an assembly. None is PETSc's default before its first set-up.
@@ -115,7 +115,7 @@ class Account:
         return "slow convergence" if is_due else ""
 
     def is_sure_to_last(self, reduction: float) -> bool:
-        """Whether the matrix has hardly changed, and a set-up is a fair part of a solve's cost."""
+        """Whether the matrix has changed little, and a set-up is a fair part of a solve's cost."""
         solve = self.expected_steps(reduction) * self.prices.application
         return self.age <= SLIGHT_CHANGE and self.prices.set_up > FAIR_PART * solve
 
