@@ -222,7 +222,8 @@ def fault(seed, habit=""):
         return min(complaints - usual)
     if same_states(ours, newtons):
         return ""
-    jitters = 1e-6, -1e-6, 1e-9, -1e-9
+    # A solve that wanders may end well from most starts, so it takes many to show that.
+    jitters = (sign * 10.0**-digits for digits in range(6, 12) for sign in (1, -1))
     peers = (run(seed, "newtonls", each, habit=habit)[0] for each in jitters)
     is_firm = all(same_states(peer, newtons) for peer in peers)
     return "another state" if is_firm else ""

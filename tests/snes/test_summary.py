@@ -94,9 +94,8 @@ def test_a_pc_made_of_others_counts_once():
     assert sum(call.seconds for call in calls) + totals.own_seconds <= 1.000001 * totals.seconds
 
 
-def test_seconds_go_to_one_kind_and_costs_leave_the_first_call_out(monkeypatch):
-    clock = types.SimpleNamespace(now=0.0, perf_counter=lambda: clock.now)
-    monkeypatch.setattr(summary, "time", clock)
+def test_seconds_go_to_one_kind_and_costs_leave_the_first_call_out():
+    clock = types.SimpleNamespace(now=0.0)
 
     def spend(seconds, *events):
         with PETSc.Log.Event(events[0]):
@@ -104,7 +103,7 @@ def test_seconds_go_to_one_kind_and_costs_leave_the_first_call_out(monkeypatch):
                 clock, "now", clock.now + seconds
             )
 
-    with (meter := summary.Meter()).running():
+    with (meter := summary.Meter(lambda: clock.now)).running():
         for compiling in 1000, 0, 0:
             spend(1 + compiling, "SNESFunctionEval")
             spend(2 + compiling, "SNESJacobianEval", "SNESFunctionEval")
