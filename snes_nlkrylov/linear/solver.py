@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from .._petsc import ksp as petsc_ksp
 from .._petsc.matrices import SHELLS
 from .._petsc.pc import get_over_failure, has_failed_here
-from ..constants import BALANCED, LONG_SOLVE, PETSC_RESTART, STAGNATION
+from ..constants import BALANCED, CONTRACTS, LONG_SOLVE, PETSC_RESTART, STAGNATION
 from ..krylov.contiguous import create_space
 from ..krylov.machine import has_room
 from ..krylov.operator import Show
@@ -72,8 +72,9 @@ class LinearSolver(ABC):
         self._needs_prices = True
         #: Rises whenever M⁻¹ becomes another operator.
         self.pc_version = 0
-        #: The residuals that an assembly has called, as a coloured one does.
-        self.assembly_calls = 0.0
+        #: The residuals that an assembly has called, as a coloured one does; and ‖b - Jx‖/‖b‖ after
+        #: the last solve, where that is measured.
+        self.assembly_calls = self.left_of_residual = 0.0
         self.forget()
 
     def forget(self) -> None:
@@ -213,9 +214,11 @@ class LinearSolver(ABC):
             yield self._cheapest_way()(aim, limit)
             self.set_up_now("slow convergence")
         way, limit = self._cheapest_way(), self._steps_left() - reserve
-        is_usual = way == self._by_stock and aim == Aim(self._ksp.rtol)
-        is_direct = self.kind is PcKind.DIRECT or not self._iterates
-        if self.has_room(limit) and not (is_direct or is_usual):
+        # On new factors GMRES takes two applications and the window one. Until the aim shows that
+        # the steps are safe, the KSP's own bits are worth the second.
+        is_stock = way == self._by_stock or self.kind is PcKind.DIRECT
+        is_usual = not self._iterates or (is_stock and aim == Aim(self._ksp.rtol))
+        if self.has_room(limit) and not is_usual:
             yield way(aim, limit)
         yield self._by_stock(None, self._steps_left())
         # Our right-hand sides differ from Newton's, so GMRES may break down only under us.
@@ -226,7 +229,13 @@ class LinearSolver(ABC):
         system, is_old = self.system, self.pc.is_old
         if not self._iterates:
             return self._by_window
-        if self._client.needs_stock_method or system.is_singular or self.keeps_ksp:
+        # If the KSP's last solve has left the residual standing, the matrix is as good as singular.
+        if (
+            self._client.needs_stock_method
+            or system.is_singular
+            or self.left_of_residual > CONTRACTS
+            or self.keeps_ksp
+        ):
             return self._by_stock
         if not self.kind.is_cheap:
             # Differenced products are too dear to spend on slow modes for a PC that may not last.

@@ -32,8 +32,8 @@ class TakeoverSolver(LinearSolver):
         super().__init__(like, sizes, has_shells, may_use_cg=True)
         #: b - Jx, after a solve.
         self.residual, self._spare = self.space.block(2).vecs
-        #: What the last solve has reached; ‖b - Jx‖/‖b‖; and ‖x‖.
-        self.outcome, self.left_of_residual, self.step_length = Outcome(0, 1.0, False), 0.0, 0.0
+        #: What the last solve has reached, and ‖x‖.
+        self.outcome, self.step_length = Outcome(0, 1.0, False), 0.0
         self._method: petsc_ksp.Method | None = None
         self._is_strict = False
 

@@ -201,6 +201,20 @@ def test_a_lone_solve_spends_few_applications_on_judging_its_slow_steps():
     assert applications("GCRO") <= 1.1 * applications("newtonls")
 
 
+def test_gmres_on_the_factors_of_a_linear_problem_takes_one_application_a_solve():
+    PETSc.Log.begin()
+    model, root = linear_problem()
+    program = Program(model, f"{FACTOR} -ksp_type gmres")
+    for factor in 1, -3, 10, 0.1:
+        model.root, before = factor * root, factorisation_solves()
+        program.solve().assert_solved()
+    assert factorisation_solves() - before == 1
+
+
+def factorisation_solves():
+    return PETSc.Log.Event("MatSolve").getPerfInfo()["count"]
+
+
 def test_old_factors_are_iterated_no_further_than_the_ksp_asks():
     def steps_a_solve(rtol):
         text = f"{FACTOR} -ksp_rtol {rtol} -snes_lag_jacobian 1 -snes_nlkrylov_costs 1,50,50,1"
