@@ -15,6 +15,8 @@ README = (ROOT / "README.md").read_text(encoding="utf-8")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 #: test_install.py installs the package, and CI itself runs the tests' command.
 RUN_ELSEWHERE = "pip install", "scripts/test"
+#: The commands that have tests of their own.
+MEASURED = "compare|tune|--options"
 
 
 def blocks(language):
@@ -26,11 +28,11 @@ def commands():
     return [line for line in lines if line and not line.startswith(RUN_ELSEWHERE)]
 
 
-def run(command):
+def run(command, folder=ROOT):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     done = subprocess.run(
         shlex.split(command),
-        cwd=ROOT,
+        cwd=folder,
         env=os.environ | {"PATH": path},
         stdin=subprocess.DEVNULL,
         capture_output=True,
@@ -41,7 +43,7 @@ def run(command):
     return done.stdout
 
 
-@pytest.mark.parametrize("command", [c for c in commands() if "compare" not in c])
+@pytest.mark.parametrize("command", [c for c in commands() if not re.search(MEASURED, c)])
 def test_a_command_of_the_readme_passes_its_own_check(command):
     if command.startswith("scripts/") and Path(sys.prefix) != ROOT / ".venv":
         pytest.skip("it would set up another environment")
@@ -61,6 +63,13 @@ def test_compare_prints_what_the_readme_shows():
         counts = (list(map(int, rows(text)[name].split())) for text in (output, shown))
         np.testing.assert_allclose(*counts, rtol=0.25)
     assert "the answers agree" in output
+
+
+def test_the_file_that_tune_writes_serves_the_next_command(tmp_path):
+    tune, use = (each for each in commands() if re.search("tune|--options", each))
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    assert "The command to use" in run(tune, tmp_path)
+    assert "passed" in run(use, tmp_path)
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
