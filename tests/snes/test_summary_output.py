@@ -1,7 +1,6 @@
 """The table at the end of a run, from C and from Python, and the walk-through that shows it."""
 
 import re
-import shlex
 
 import pytest
 from support import ROOT, flags, launch, python, script
@@ -80,11 +79,13 @@ def test_nothing_is_printed_unasked(tmp_path):
     assert "nlKrylov" not in script(1, tmp_path, NEW_SOLVERS, "-snes_nlkrylov_costs measure")
 
 
-def test_the_walk_through():
-    """Its commands run as they stand, and the plugin does less work than Newton."""
+def test_the_command_of_the_docs_and_the_costs_that_it_prints():
+    """With those costs, as without, the plugin does less work than Newton."""
     page = (ROOT / "docs/tuning.md").read_text(encoding="utf-8")
-    lines = re.findall(r"^python (.*)$", page.replace("\\\n", " "), re.M)
-    newton, summary, tuned = (python(1, *map(shlex.quote, shlex.split(line))) for line in lines)
+    (command,) = re.findall(r"^python (.*)$", page, re.M)
+    newton = python(1, *command.split(), "-snes_type", "newtonls", "-log_view")
+    summary = python(1, *command.split())
+    tuned = python(1, *command.split(), *re.search(r"measured: (.*)", page)[1].split())
     assert "-snes_nlkrylov_costs" in summary
     for output in summary, tuned:
         assert count(output, "PC set-ups") < count(newton, "PCSetUp") / 2
