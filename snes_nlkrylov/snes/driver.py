@@ -227,7 +227,11 @@ class Driver:
 
     def _choose_level(self, snes: PETSc.SNES, facts: Facts) -> None:
         x, settings = snes.getSolution(), self.settings
-        self.choice = choose_level(facts, settings, x.getSize(), snes.getMaxFunctionEvaluations())
+        # The first solve after a reset makes the waypoints.
+        is_lone = not (self._waypoints or time_step(snes))
+        self.choice = choose_level(
+            facts, settings, x.getSize(), snes.getMaxFunctionEvaluations(), is_lone
+        )
         if self.choice.level is Level.PLAIN:
             self._kept = _destroy(self._kept)
         elif not self._kept or self._kept.key != Kept.key_for(x, settings, facts.has_shells):

@@ -87,12 +87,17 @@ class Kept:
         monitor: Monitor | None,
         inner: InnerSolver | None,
     ) -> Client:
-        client = Client(counts, timed, facts.ksp_is_inspected, partial(self._prices, meter))
-        client.is_on_a_grid = self._is_wary and facts.has_grid
-        # Bounds take many rough steps, which repay a kept PC as later solves would.
-        client.is_alone = self._is_wary and not (facts.bounded or self._is_one_of_many(snes))
+        client = Client(
+            counts,
+            timed,
+            needs_stock_method=facts.ksp_is_inspected,
+            prices=partial(self._prices, meter),
+            is_on_a_grid=self._is_wary and facts.has_grid,
+            # Bounds take many rough steps, which repay a kept PC as later solves would.
+            is_alone=self._is_wary and not (facts.bounded or self._is_one_of_many(snes)),
+            show=partial(show_step, inner.ksp) if inner and is_monitored(inner.ksp) else None,
+        )
         client.note = monitor.note if monitor else client.note
-        client.show = partial(show_step, inner.ksp) if inner and is_monitored(inner.ksp) else None
         return client
 
     def _is_one_of_many(self, snes: PETSc.SNES) -> bool:

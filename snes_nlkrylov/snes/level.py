@@ -21,6 +21,9 @@ from .settings import Settings
 #: With fewer unknowns a solve is too short to repay our Python calls. On a five-point stencil with
 #: cheap callbacks the crossing is near this size under LU and ILU; see docs/performance.md.
 SMALL = 2000
+#: The crossing for a lone solve on a structured grid under a cheap PC. Only saved Krylov steps can
+#: repay it, and each of ours costs Python calls.
+SMALL_GRID = 15000
 #: Under a tighter limit on evaluations, those of the shortcuts might be missed.
 FEW_EVALUATIONS = 1000
 
@@ -154,8 +157,16 @@ def why_papers_loop(facts: Facts, method: Method, settings: Settings, own_inner:
     return "" if method.nested or facts.tests else "it smooths with single steps"
 
 
-def choose_level(facts: Facts, settings: Settings, size: int, max_funcs: int) -> Choice:
-    """The highest level that is allowed and safe, and that pays."""
+def choose_level(
+    facts: Facts, settings: Settings, size: int, max_funcs: int, is_lone: bool
+) -> Choice:
+    """The highest level that is allowed and safe, and that pays.
+
+    `is_lone` is true of a first solve, unless a TS promises more.
+    """
+    # A user who has chosen anything that the plain level would ignore gets it at any size.
+    asks_for_more = settings.level != "auto" or settings.chosen - {"level", "preset", "summary"}
+    has_short_steps = facts.has_grid and facts.pc is PcKind.CHEAP and SMALL <= size < SMALL_GRID
     plain = {
         "-snes_nlkrylov_level is plain": settings.level == "plain",
         "the KSP or the PC has hooks, or solves another system": facts.ksp_changes_the_system,
@@ -164,6 +175,9 @@ def choose_level(facts: Facts, settings: Settings, size: int, max_funcs: int) ->
         "a nonlinear preconditioner precedes each step": facts.has_right_npc or facts.has_left_npc,
         "-snes_norm_schedule or -snes_convergence_test fixes the steps": not facts.tests,
         "the PC has -pc_factor_in_place": facts.factors_in_place,
+        "a lone solve on a small DMDA has a cheap PC; see -snes_nlkrylov_level": (
+            is_lone and has_short_steps and not (facts.bounded or asks_for_more)
+        ),
     }
     linear = {
         "-snes_nlkrylov_level is linear": settings.level == "linear",
@@ -180,8 +194,6 @@ def choose_level(facts: Facts, settings: Settings, size: int, max_funcs: int) ->
     }
     if cause := _first(plain):
         return Choice(Level.PLAIN, cause)
-    # A user who has chosen anything that the plain level would ignore gets it at any size.
-    asks_for_more = settings.level != "auto" or settings.chosen - {"level", "preset", "summary"}
     if size < SMALL and not asks_for_more:
         return TOO_SMALL
     return Choice(Level.LINEAR, cause) if (cause := _first(linear)) else Choice(Level.SHORTCUTS)

@@ -18,6 +18,8 @@ from models import (
     get,
     printed,
 )
+from petsc4py import PETSc
+from support import keep
 
 pytestmark = pytest.mark.mpi
 
@@ -78,6 +80,31 @@ def test_the_plain_level_gives_newtons_bits_and_counts_its_work(pc):
     counts = ours.solver.statistics
     assert counts.jacobians == counts.set_ups == newton.iterations
     assert counts.inner_steps == newton.snes.getLinearSolveIterations()
+
+
+def on_a_grid(n, text, method="GCRO"):
+    grid = keep(PETSc.DMDA().create((n * n,), stencil_width=1))
+    return Program(Reaction(n), f"{text} -snes_linesearch_type bt", method, dm=grid)
+
+
+def test_a_small_grid_under_a_cheap_pc_is_left_to_petsc_until_it_is_solved_again(capfd):
+    ours, newton = (on_a_grid(48, f"{AUTO} {ILU}", method) for method in ("GCRO", "newtonls"))
+    assert march(ours, 1) == march(newton, 1)
+    assert np.array_equal(ours.residuals, newton.residuals)
+    assert level_of(ours, capfd)[1].startswith("a lone solve on a small DMDA")
+    march(ours, 1)
+    assert level_of(ours, capfd)[0] == "shortcuts"
+
+
+@pytest.mark.parametrize(
+    "n, text",
+    [(128, f"{AUTO} {ILU}"), (48, f"{AUTO} {LU}"), (48, f"{ILU} -snes_nlkrylov_level shortcuts")],
+    ids=["large", "dear PC", "asked for"],
+)
+def test_other_lone_solves_on_a_grid_keep_their_level(n, text, capfd):
+    program = on_a_grid(n, text)
+    program.solve().assert_solved(1e-5)
+    assert level_of(program, capfd)[0] == "shortcuts"
 
 
 def test_bounds_that_are_set_in_a_series_of_small_solves_hold():
