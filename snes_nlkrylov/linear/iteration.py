@@ -52,7 +52,7 @@ class Iteration:
 
     def __init__(self, space: Space, system: KspSystem, sizes: Sizes, has_cycles: bool) -> None:
         """Without cycles it restarts from its k slow modes after m more steps."""
-        self.space, self._system, self.sizes = space, system, sizes
+        self.space, self.system, self.sizes = space, system, sizes
         method, k = sizes.method, min(sizes.k, max(space.dimension, 1))
         self.cycle = None
         if has_cycles:
@@ -75,11 +75,11 @@ class Iteration:
         #: Whether solves are so long that new images for the window pay.
         self._is_long = False
         if self.cycle:
-            self.cycle.forget_symmetry(self.sizes.method.nested and self._system.may_use_cg)
+            self.cycle.forget_symmetry(self.sizes.method.nested and self.system.may_use_cg)
 
     def solve(self, request: Request, x: PETSc.Vec, steps_in_x: int = 0) -> Outcome:
         """If another method has spent `steps_in_x` on x, the cycles take that as a direction."""
-        system, cycle, self._request = self._system, self.cycle, request
+        system, cycle, self._request = self.system, self.cycle, request
         self._steps = self._shown = 0
         self._is_long |= bool(cycle) and steps_in_x > LONG_SOLVE
         with INNER_SOLVE:
@@ -107,7 +107,7 @@ class Iteration:
 
     def _begin(self, is_left: bool) -> None:
         """Bring the window's images up to date, and take its part out of the right-hand side."""
-        window, system, aim = self.window, self._system, self._request.aim
+        window, system, aim = self.window, self.system, self._request.aim
         norm, z_norm, f_norm = self._norms
         self._is_left, self._operator = is_left, self._left if is_left else system
         images_of = is_left, system.version, system.set_ups * is_left
@@ -134,7 +134,7 @@ class Iteration:
 
     def _iterate(self) -> Outcome:
         window, (_, _, aim, limit, show) = self.window, self._request
-        self._has_ended = bool(show and show(0, self._norms[self._system.is_left]))
+        self._has_ended = bool(show and show(0, self._norms[self.system.is_left]))
         progress = Watchdog(STAGNATION, CONTRACTS)
         checks = Watchdog(FUTILE_CHECKS, CONTRACTS)
         passes = gcr(window, self._by_cycle if self.cycle else self._by_pc)
@@ -146,7 +146,7 @@ class Iteration:
                 continue
             self._steps += steps
             if show and self._shown < self._steps:
-                is_tested = self._system.is_left and not aim
+                is_tested = self.system.is_left and not aim
                 self._show(0, self._error(exactly=True) if is_tested else norm)
             # The window stays empty if J maps the residual's directions to zero.
             is_over = not (progress.allows(norm, steps) and window.size) or self._steps >= limit
@@ -167,9 +167,9 @@ class Iteration:
         A multigrid cycle often raises the residual, so that a short solve ends sooner on the left.
         And weighted rows can stall where the application's left-preconditioned KSP does not.
         """
-        if self.cycle or self._is_left or self._pc_varies or not self._system.is_left:
+        if self.cycle or self._is_left or self._pc_varies or not self.system.is_left:
             return False
-        if self._system.rows:
+        if self.system.rows:
             return self._gain > EXACT_STEP
         return self._gain > POOR_STEP and not self._is_long
 
@@ -215,13 +215,13 @@ class Iteration:
             self._precondition(self.window.residual)
             return self.space.norms(self._z)[0]
         # M⁻¹r is taken to have fallen as r has. Large rows can make that look better than it is.
-        imbalance = 1.0 if self._system.rows else self._system.imbalance
+        imbalance = 1.0 if self.system.rows else self.system.imbalance
         gain = min(max(self._gain, EPSILON) * imbalance, max(self._gain, TRUSTED_GAIN))
         return gain * self.space.norms(self._z)[0]
 
     def _measure(self, aim: Aim) -> tuple[float, float]:
         """The worse reduction of r and of M⁻¹r, and the factor by which they miss the aim."""
-        system, r, error = self._system, self.window.residual, self._error(exactly=False)
+        system, r, error = self.system, self.window.residual, self._error(exactly=False)
         if self._is_left:
             # An old PC is blind to rows that have shrunk since, so the true residual counts too.
             system.multiply(self.window.step, r := self.window.inbox.image)

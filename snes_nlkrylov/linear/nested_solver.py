@@ -78,7 +78,7 @@ class NestedSolver(TakeoverSolver):
             and not ksp.getComputeSingularValues()
         )
         if self._nested and self.nests:
-            self._inner_system.read(matrix, matrix, may_weigh)
+            self._inner.system.read(matrix, matrix, may_weigh)
         self._matrix_account.note_set_up()
         self._assemble = None
         return fits
@@ -110,9 +110,7 @@ class NestedSolver(TakeoverSolver):
         if self._nested:
             return True
         space, sizes, pc = create_space(self.space.scratch, self._has_shells), self._sizes, self.pc
-        self._inner_system = system = KspSystem(
-            space, lambda *vecs: self._pc_matrix.mult(*vecs), self._apply_pc, True
-        )
+        system = KspSystem(space, lambda *vecs: self._pc_matrix.mult(*vecs), self._apply_pc, True)
         system.read(self._pc_matrix, self._pc_matrix, may_weigh=True)
         # The solves on P are short and rough, so a small window serves them.
         k = max(sizes.k // 3, 1) * self.kind.is_cheap
@@ -139,7 +137,7 @@ class NestedSolver(TakeoverSolver):
     def _release_vectors(self) -> None:
         if self._nested:
             self._inner.space.destroy()
-            self._inner_system.matrix = PETSc.Mat()
+            self._inner.system.matrix = PETSc.Mat()
         self._nested = None
 
     def _renew_matrix(self) -> bool:

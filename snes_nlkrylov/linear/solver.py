@@ -72,9 +72,10 @@ class LinearSolver(ABC):
         self._needs_prices = True
         #: Rises whenever M⁻¹ becomes another operator.
         self.pc_version = 0
-        #: The residuals that an assembly has called, as a coloured one does; and ‖b - Jx‖/‖b‖ after
-        #: the last solve, where that is measured.
-        self.assembly_calls = self.left_of_residual = 0.0
+        #: The residuals that an assembly has called, as a coloured one does.
+        self.assembly_calls = 0.0
+        #: ‖b - Jx‖/‖b‖ after the last solve, or 0 where that is not measured.
+        self.left_of_residual = 0.0
         self.forget()
 
     def forget(self) -> None:
@@ -214,8 +215,8 @@ class LinearSolver(ABC):
             yield self._cheapest_way()(aim, limit)
             self.set_up_now("slow convergence")
         way, limit = self._cheapest_way(), self._steps_left() - reserve
-        # On new factors GMRES takes two applications and the window one. Until the aim shows that
-        # the steps are safe, the KSP's own bits are worth the second.
+        # On new factors GMRES takes two applications and the window one. But until nonlinearity is
+        # seen to be small, the aim is the KSP's own, and the KSP solves so that no bit changes.
         is_stock = way == self._by_stock or self.kind is PcKind.DIRECT
         is_usual = not self._iterates or (is_stock and aim == Aim(self._ksp.rtol))
         if self.has_room(limit) and not is_usual:
@@ -229,7 +230,7 @@ class LinearSolver(ABC):
         system, is_old = self.system, self.pc.is_old
         if not self._iterates:
             return self._by_window
-        # If the KSP's last solve has left the residual standing, the matrix is as good as singular.
+        # A solve that has converged but hardly lowered ‖b - Jx‖ shows a nearly singular matrix.
         if (
             self._client.needs_stock_method
             or system.is_singular

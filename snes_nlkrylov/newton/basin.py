@@ -14,9 +14,9 @@ from .steps import Iterate, NewtonSteps
 
 #: A shortcut leaves an unknown this part of its size. As much of one may be in doubt.
 LEAST_PART = 0.1
-#: The error may be this part of the move; across a fold it is at least a half. Where only the PC
-#: has measured it, the bound is CONTRACTS_WELL, which leaves room for the PC's own error.
-STRAIGHT = 1 / 3
+#: Test 2's bound on ‖e‖/‖δ‖, which across a fold is at least a half. Where M⁻¹r stands for e, the
+#: bound is CONTRACTS_WELL, which leaves room for the PC's own error.
+MOST_ERROR = 1 / 3
 #: The accuracy of the linear solve that measures a remainder which the PC finds too large.
 ROUGHLY = 0.03
 #: An unknown has crossed a fold if e and M⁻¹Je oppose there, by this part of their largest sizes.
@@ -87,7 +87,7 @@ class Basin:
 
     def _is_small(self, error: Size, move: Size) -> bool:
         """Test 2, which catches another branch, and a kick of the user's that has been undone."""
-        return error.over(move) <= STRAIGHT
+        return error.over(move) <= MOST_ERROR
 
     def _precondition(self, start: Iterate, here: Iterate) -> list[Size]:
         """Find the error e = M⁻¹r and the move M⁻¹Jδ. Returns their sizes, and that of δ."""

@@ -122,9 +122,14 @@ class Kept:
         may_tighten = not (snes.getUseEW() or facts.has_own_test)
         may_skip = facts.differenced and not is_exact and follows_solution(snes)
         stopping = choices.stopping(snes, norm, facts.has_own_test)
-        recycle, ends_fresh = settings.recycle, settings.final_jacobian
         return Terms(
-            stopping, time_step(snes), recycle, may_loosen, may_tighten, ends_fresh, may_skip
+            stopping,
+            time_step(snes),
+            settings.recycle,
+            may_loosen,
+            may_tighten,
+            ends_fresh=settings.final_jacobian,
+            may_skip_assembly=may_skip,
         )
 
     def acceleration(

@@ -21,8 +21,8 @@ from .settings import Settings
 #: With fewer unknowns a solve is too short to repay our Python calls. On a five-point stencil with
 #: cheap callbacks the crossing is near this size under LU and ILU; see docs/performance.md.
 SMALL = 2000
-#: The crossing for a lone solve on a structured grid under a cheap PC. Only saved Krylov steps can
-#: repay it, and each of ours costs Python calls.
+#: With fewer unknowns, a first solve on a structured grid under a cheap PC is faster in PETSc's
+#: code: the Python calls in each of our Krylov steps cost more than the steps that we save.
 SMALL_GRID = 15000
 #: Under a tighter limit on evaluations, those of the shortcuts might be missed.
 FEW_EVALUATIONS = 1000
@@ -162,11 +162,11 @@ def choose_level(
 ) -> Choice:
     """The highest level that is allowed and safe, and that pays.
 
-    `is_lone` is true of a first solve, unless a TS promises more.
+    `is_lone` is true of the first solve after a reset, unless it is a stage of a TS.
     """
     # A user who has chosen anything that the plain level would ignore gets it at any size.
     asks_for_more = settings.level != "auto" or settings.chosen - {"level", "preset", "summary"}
-    has_short_steps = facts.has_grid and facts.pc is PcKind.CHEAP and SMALL <= size < SMALL_GRID
+    has_cheap_steps = facts.has_grid and facts.pc is PcKind.CHEAP and SMALL <= size < SMALL_GRID
     plain = {
         "-snes_nlkrylov_level is plain": settings.level == "plain",
         "the KSP or the PC has hooks, or solves another system": facts.ksp_changes_the_system,
@@ -176,7 +176,7 @@ def choose_level(
         "-snes_norm_schedule or -snes_convergence_test fixes the steps": not facts.tests,
         "the PC has -pc_factor_in_place": facts.factors_in_place,
         "a lone solve on a small DMDA has a cheap PC; see -snes_nlkrylov_level": (
-            is_lone and has_short_steps and not (facts.bounded or asks_for_more)
+            is_lone and has_cheap_steps and not (facts.bounded or asks_for_more)
         ),
     }
     linear = {
