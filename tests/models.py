@@ -4,6 +4,7 @@ Every rank evaluates the whole model and keeps its own rows, so all ranks assert
 """
 
 import ctypes
+import re
 from ctypes import CFUNCTYPE, byref, c_int, c_void_p
 
 import numpy as np
@@ -74,10 +75,21 @@ def printed(capfd):
     return WORLD.tompi4py().bcast(capfd.readouterr().out)
 
 
-def factorisations():
-    """The LU and ILU factorisations of this process so far, by PETSc's log."""
+def level_of(program, capfd):
+    printed(capfd)
+    program.snes.view()
+    return re.search(r"level: (\w+), as (.*)", printed(capfd)).groups()
+
+
+def event_count(name):
+    """How often this process has had an event of PETSc's log so far."""
     PETSc.Log.begin()
-    return PETSc.Log.Event("MatLUFactorNum").getPerfInfo()["count"]
+    return PETSc.Log.Event(name).getPerfInfo()["count"]
+
+
+def factorisations():
+    """Those of LU and ILU."""
+    return event_count("MatLUFactorNum")
 
 
 class Reaction:

@@ -1,8 +1,7 @@
 """Models of programs that rely on Newton's method, and ways to tell what a solve did."""
 
 import numpy as np
-from models import Program, Reaction, whole
-from petsc4py import PETSc
+from models import Program, Reaction, event_count, whole
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
@@ -34,8 +33,7 @@ def record_iterates(program):
 
 def pc_applications():
     """Those of this process so far, nested ones included."""
-    PETSc.Log.begin()
-    return PETSc.Log.Event("PCApply").getPerfInfo()["count"]
+    return event_count("PCApply")
 
 
 class HeldPlate(Reaction):

@@ -1,7 +1,5 @@
 """What does not pay is given up, and tried again later. All of it is judged by counts."""
 
-import re
-
 import numpy as np
 import pytest
 from models import (
@@ -14,20 +12,14 @@ from models import (
     Program,
     Reaction,
     error,
+    event_count,
     factorisations,
-    printed,
+    level_of,
 )
-from petsc4py import PETSc
 from scipy import sparse
 from support import METHODS, WORLD
 
 pytestmark = pytest.mark.mpi
-
-
-def level_of(program, capfd):
-    printed(capfd)
-    program.snes.view()
-    return re.search(r"level: (\w+), as (.*)", printed(capfd)).groups()
 
 
 def kicked_springs(n, random):
@@ -193,26 +185,20 @@ def test_a_lone_solve_under_multigrid_takes_the_steps_of_its_ksp():
 def test_a_lone_solve_spends_few_applications_on_judging_its_slow_steps():
     def applications(method):
         program = Program(Reaction(46), f"{GAMG} -snes_nlkrylov_level auto", method)
-        before = PETSc.Log.Event("PCApply").getPerfInfo()["count"]
+        before = event_count("PCApply")
         program.solve(program.model.root + 12).assert_solved(1e-3)
-        return PETSc.Log.Event("PCApply").getPerfInfo()["count"] - before
+        return event_count("PCApply") - before
 
-    PETSc.Log.begin()
     assert applications("GCRO") <= 1.1 * applications("newtonls")
 
 
 def test_gmres_on_the_factors_of_a_linear_problem_takes_one_application_a_solve():
-    PETSc.Log.begin()
     model, root = linear_problem()
     program = Program(model, f"{FACTOR} -ksp_type gmres")
     for factor in 1, -3, 10, 0.1:
-        model.root, before = factor * root, factorisation_solves()
+        model.root, before = factor * root, event_count("MatSolve")
         program.solve().assert_solved()
-    assert factorisation_solves() - before == 1
-
-
-def factorisation_solves():
-    return PETSc.Log.Event("MatSolve").getPerfInfo()["count"]
+    assert event_count("MatSolve") - before == 1
 
 
 def test_old_factors_are_iterated_no_further_than_the_ksp_asks():

@@ -1,6 +1,5 @@
 """Each solve gets the highest level that is safe and pays, and says which."""
 
-import re
 from ctypes import CFUNCTYPE, c_int, c_void_p
 
 import numpy as np
@@ -16,6 +15,7 @@ from models import (
     error,
     factorisations,
     get,
+    level_of,
     printed,
 )
 from petsc4py import PETSc
@@ -35,12 +35,6 @@ def march(program, solves=6):
         iterations.append(program.iterations)
         program.model.root = 1.02 * program.model.root
     return iterations
-
-
-def level_of(program, capfd):
-    printed(capfd)
-    program.snes.view()
-    return re.search(r"level: (\w+), as (.*)", printed(capfd)).groups()
 
 
 def add_check(program):
